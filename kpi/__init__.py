@@ -1,0 +1,48 @@
+"""Nonlinear optimal and H-infinity state feedback by Koopman-based policy iteration.
+
+The names in ``__all__`` are the public interface. Every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kpi.attenuation import least_gamma
+    from kpi.errors import InputError, SolveError
+    from kpi.evaluation import Report, evaluate
+    from kpi.pipeline import solve
+    from kpi.problem import Problem
+    from kpi.solution import Solution
+
+__all__ = [
+    "InputError",
+    "Problem",
+    "Report",
+    "Solution",
+    "SolveError",
+    "evaluate",
+    "least_gamma",
+    "solve",
+]
+
+# Imported on first use, so that `import kpi` and `kpi --help` load neither NumPy nor SymPy.
+_HOMES = {
+    "InputError": "errors",
+    "Problem": "problem",
+    "Report": "evaluation",
+    "Solution": "solution",
+    "SolveError": "errors",
+    "evaluate": "evaluation",
+    "least_gamma": "attenuation",
+    "solve": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kpi' has no attribute {name!r}")
+    return getattr(import_module(f"kpi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,18 @@
+"""The array type of the library. Samples are rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+RowFunction = Callable[[Array], Array]
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def dots(a: Array, b: Array) -> Array:
+    """The inner product of each row of ``a`` with the same row of ``b``."""
+    return np.einsum("ij,ij->i", a, b)

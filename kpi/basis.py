@@ -1,0 +1,259 @@
+"""Families of functions Psi of the scaled state, in which the value is V = v.Psi.
+
+Every term is zero at the equilibrium. A basis gives its derivatives through a `table`, which is
+far smaller than the gradients of all its terms would be.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from kpi.arrays import Array, RowFunction, dots
+from kpi.errors import at
+from kpi.problem import Problem
+from kpi.problem.expressions import parse, variables
+from kpi.problem.formulas import derivative, on_rows
+
+
+class Basis(ABC):
+    size: int
+
+    @abstractmethod
+    def values(self, z: Array) -> Array:
+        """Psi(z), (rows, size)."""
+
+    @abstractmethod
+    def table(self, z: Array) -> Array:
+        """What `along` and `slope_from` need to know of the rows z."""
+
+    @abstractmethod
+    def along(self, table: Array, field: Array) -> Array:
+        """The generator of a vector field applied to every term: grad(Psi).F, (rows, size)."""
+
+    @abstractmethod
+    def slope_from(self, coefficients: Array) -> RowFunction:
+        """The function from a table to the gradient of V, (rows, n)."""
+
+    @abstractmethod
+    def terms(self) -> dict[str, float]:
+        """Each term's name, and the factor that takes its coefficient to the user's units."""
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """What `from_record` rebuilds this basis from."""
+
+    def slope(self, coefficients: Array) -> RowFunction:
+        """The gradient of V by z, as a function of rows z."""
+        from_table = self.slope_from(coefficients)
+        return lambda z: from_table(self.table(z))
+
+
+def polynomial_size(n: int, degree: int) -> int:
+    return math.comb(n + degree, n) - n - 1
+
+
+def deviation_names(problem: Problem) -> list[str]:
+    """Each state's distance from the equilibrium, as a user would write it."""
+    return [
+        f"({name} {'-' if x > 0 else '+'} {abs(x):.16g})" if x else name
+        for name, x in zip(problem.states, problem._frame.rest, strict=True)
+    ]
+
+
+class _Monomials:
+    """All monomials of degree 1 to ``degree``, in order of degree, and how they are related."""
+
+    def __init__(self, n: int, degree: int) -> None:
+        levels = [[*combinations_with_replacement(range(n), d)] for d in range(1, degree + 1)]
+        self.factors = [monomial for level in levels for monomial in level]
+        index = {monomial: position for position, monomial in enumerate(self.factors)}
+        self.steps = [
+            (
+                slice(index[level[0]], index[level[-1]] + 1),
+                np.array([index[monomial[:-1]] for monomial in level]),
+                np.array([monomial[-1] for monomial in level]),
+            )
+            for level in levels[1:]
+        ]
+        # The derivative by z_i of term raised[i, j] is power[i, j] times monomial j.
+        lower = self.factors[: -len(levels[-1])]
+        self.raised = np.array([[index[tuple(sorted((*m, i)))] - n for m in lower] for i in range(n)])
+        self.power = np.array([[m.count(i) + 1.0 for m in lower] for i in range(n)])
+
+    def evaluate(self, z: Array, degree: int) -> Array:
+        """(monomials, rows), each made by one product from a monomial of the degree below."""
+        n, steps = z.shape[1], self.steps[: degree - 1]
+        columns = np.empty((steps[-1][0].stop if steps else n, len(z)))
+        columns[:n] = z.T
+        for level, parent, last in steps:
+            np.multiply(columns.take(parent, 0), columns.take(last, 0), out=columns[level])
+        return columns
+
+
+_monomials = lru_cache(maxsize=32)(_Monomials)
+
+
+class Polynomials(Basis):
+    """Monomials of degree 2 to ``degree`` in the deviation from the equilibrium."""
+
+    def __init__(self, problem: Problem, degree: int) -> None:
+        self.problem, self.degree, self.n = problem, degree, len(problem.states)
+        self.monomials = _monomials(self.n, degree)
+        self.factors = self.monomials.factors[self.n :]  # (0, 0, 1) stands for z0^2*z1
+        self.size = len(self.factors)
+
+    def values(self, z: Array) -> Array:
+        return self.monomials.evaluate(z, self.degree)[self.n :].T
+
+    def table(self, z: Array) -> Array:
+        return self.monomials.evaluate(z, self.degree - 1).T
+
+    def along(self, table: Array, field: Array) -> Array:
+        rates = np.zeros((self.size, len(table)))
+        # In blocks of rows, so that the products stay in the processor's cache.
+        block = max(64, 60_000 // table.shape[1])
+        for start in range(0, len(table), block):
+            rows = slice(start, start + block)
+            lower, part = table[rows].T, rates[:, rows]
+            for raised, power, speed in zip(
+                self.monomials.raised, self.monomials.power, field[rows].T, strict=True
+            ):
+                if speed.any():
+                    term = lower * speed
+                    term *= power[:, None]
+                    part[raised] += term
+        return rates.T
+
+    def slope_from(self, coefficients: Array) -> RowFunction:
+        matrix = coefficients[self.monomials.raised] * self.monomials.power
+        return lambda table: (matrix @ table.T).T
+
+    def terms(self) -> dict[str, float]:
+        names, scale = deviation_names(self.problem), self.problem._frame.scale.tolist()
+        terms = {}
+        for monomial in self.factors:
+            powers = ((names[i], monomial.count(i)) for i in dict.fromkeys(monomial))
+            text = "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers)
+            terms[text] = math.prod(1 / scale[i] for i in monomial)
+        return terms
+
+    def record(self) -> dict[str, Any]:
+        return {"degree": self.degree}
+
+
+class Radial(Basis):
+    """The quadratics, and a multiquadric sqrt(width^2 + |Tz - centre|^2) for each centre.
+
+    Each multiquadric has its value and slope at the equilibrium taken off. Its gradient is
+    bounded, so far from the centres the feedback is linear, where a polynomial would run away.
+    """
+
+    def __init__(self, problem: Problem, transform: Array, centres: Array, widths: Array) -> None:
+        self.quadratics = Polynomials(problem, 2)
+        self.transform, self.centres, self.widths = transform, centres, widths  # T, (k, n), (k,)
+        self.size = self.quadratics.size + len(centres)
+        self.at_rest = np.sqrt(widths**2 + dots(centres, centres))
+        self._square = np.vstack([-2 * centres.T, np.ones(len(centres)), self.at_rest**2])
+
+    def _heights(self, y: Array) -> Array:
+        heights = np.column_stack([y, dots(y, y), np.ones(len(y))]) @ self._square
+        return np.sqrt(heights, out=heights)
+
+    def values(self, z: Array) -> Array:
+        y = z @ self.transform.T
+        # height - at_rest + y.centre / at_rest, arranged so that nothing cancels near zero.
+        inner = y @ self.centres.T
+        total = self._heights(y) + self.at_rest
+        rise = (dots(y, y)[:, None] - 2 * inner) / total
+        radial = (dots(y, y)[:, None] + inner * rise / self.at_rest) / total
+        return np.hstack([self.quadratics.values(z), radial])
+
+    def table(self, z: Array) -> Array:
+        return z
+
+    def along(self, table: Array, field: Array) -> Array:
+        y, velocity = table @ self.transform.T, field @ self.transform.T
+        inner = velocity @ self.centres.T
+        radial = (dots(y, velocity)[:, None] - inner) / self._heights(y) + inner / self.at_rest
+        return np.hstack([self.quadratics.along(table, field), radial])
+
+    def slope_from(self, coefficients: Array) -> RowFunction:
+        quadratic, radial = np.split(coefficients, [self.quadratics.size])
+        quadratic_slope = self.quadratics.slope_from(quadratic)
+        moments = radial[:, None] * np.column_stack([self.centres, np.ones(len(radial))])
+        at_rest = (1 / self.at_rest) @ moments[:, :-1]
+
+        def slope(z: Array) -> Array:
+            y = z @ self.transform.T
+            heights = self._heights(y)
+            sums = np.reciprocal(heights, out=heights) @ moments
+            return quadratic_slope(z) + (y * sums[:, -1:] - sums[:, :-1] + at_rest) @ self.transform
+
+        return slope
+
+    def terms(self) -> dict[str, float]:
+        return self.quadratics.terms() | {f"rbf[{j + 1}]": 1.0 for j in range(len(self.centres))}
+
+    def record(self) -> dict[str, Any]:
+        arrays = {"transform": self.transform, "centres": self.centres, "widths": self.widths}
+        return {"rbf": len(self.centres)} | {key: value.tolist() for key, value in arrays.items()}
+
+
+def radial_basis(problem: Problem, z: Array, count: int) -> Radial:
+    """Radial functions that cover the samples z evenly, once these are whitened."""
+    spread, axes = np.linalg.eigh(z.T @ z / len(z))
+    transform = (axes / np.sqrt(np.maximum(spread, 1e-4 * spread[-1]))).T
+    y = z @ transform.T
+    chosen = np.empty(count, dtype=int)
+    distance = dots(y, y)
+    for index in range(count):
+        chosen[index] = distance.argmax()
+        distance = np.minimum(distance, np.square(y - y[chosen[index]]).sum(axis=1))
+    return Radial(problem, transform, y[chosen], np.full(count, 3 * np.sqrt(distance.max() + 1e-4)))
+
+
+class Listed(Basis):
+    """The user's own expressions, each less its value at the equilibrium."""
+
+    def __init__(self, problem: Problem, texts: Sequence[str]) -> None:
+        self.texts, self.frame, self.size = list(texts), problem._frame, len(texts)
+        with at("basis"):
+            self.expressions = tuple(parse(text, problem._scope) for text in texts)
+        x = variables("x", len(problem.states))
+        self._values = on_rows(self.expressions, len(x))
+        self._slopes = on_rows(tuple(derivative(e, s) for s in x for e in self.expressions), len(x))
+        with np.errstate(all="ignore"):
+            self.at_rest = self._values(self.frame.rest[None])[0]
+
+    def values(self, z: Array) -> Array:
+        return self._values(self.frame.to_user(z)) - self.at_rest
+
+    def table(self, z: Array) -> Array:
+        slopes = self._slopes(self.frame.to_user(z)).reshape(*z.shape, self.size)
+        return slopes * self.frame.scale[:, None]
+
+    def along(self, table: Array, field: Array) -> Array:
+        return np.einsum("rik,ri->rk", table, field)
+
+    def slope_from(self, coefficients: Array) -> RowFunction:
+        return lambda table: table @ coefficients
+
+    def terms(self) -> dict[str, float]:
+        return dict.fromkeys(self.texts, 1.0)
+
+    def record(self) -> dict[str, Any]:
+        return {"expressions": self.texts}
+
+
+def from_record(problem: Problem, record: Mapping[str, Any]) -> Basis:
+    if "degree" in record:
+        return Polynomials(problem, record["degree"])
+    if "rbf" in record:
+        arrays = (np.array(record[key], dtype=float) for key in ("transform", "centres", "widths"))
+        return Radial(problem, *arrays)
+    return Listed(problem, record["expressions"])

@@ -1,0 +1,21 @@
+"""Sizes past which input is refused at once. Each is well above real use."""
+
+from kpi.errors import InputError
+
+FILE_BYTES = 2_000_000  # of a problem or config file
+YAML_VALUES = 500_000  # with every alias written out
+NESTING = 40  # of an expression, or of lists and mappings
+EXPRESSION_LENGTH = 20_000
+EXPONENT = 100
+VARIABLES = 200  # states, controls or disturbances
+DEGREE = 40
+BASIS_TERMS = 5_000
+LIFTED_VALUES = 100_000_000  # samples times terms: 800 MB
+ITERATIONS = 100_000
+SWEEP_RUNS = 10_000
+
+
+def refuse_past(cap: int, size: float, what: str, mend: str) -> None:
+    if size > cap:
+        shown = f"{size:,.0f}" if size < 1e18 else f"{min(size, 1e300):.3g}"
+        raise InputError(f"{what} is {shown}, and the limit is {cap:,}. {mend}")

@@ -1,0 +1,68 @@
+"""Checks of the plant on its region, and the control that holds it at rest."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from kpi.arrays import Array
+from kpi.errors import InputError
+from kpi.problem.formulas import point_text
+from kpi.problem.plant import Plant
+
+# An equilibrium typed to six or seven digits passes; what it leaves over is subtracted.
+_TOLERANCE = 1e-6
+
+
+def corners(region: Array, most: int, rng: np.random.Generator) -> Array:
+    """Every corner of a box, or ``most`` of them at random."""
+    n = len(region)
+    few = 2**n <= most
+    upper = np.array([*product((0, 1), repeat=n)]) if few else rng.integers(2, size=(most, n))
+    return np.where(upper, region[:, 1], region[:, 0])
+
+
+def probe_states(region: Array, rest: Array) -> Array:
+    """The states at which input is checked. The equilibrium comes first."""
+    rng = np.random.default_rng(0)
+    inside = rng.uniform(region[:, 0], region[:, 1], (400, len(rest)))
+    return np.vstack([rest, corners(region, 64, rng), inside])
+
+
+def check_finite(plant: Plant, states: Sequence[str], probes: Array) -> None:
+    drift, gain = plant.fields(probes)
+    finite = np.isfinite(drift) & np.isfinite(gain).all(axis=-1)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise InputError(
+            f"dynamics.{states[column]}: not finite at {point_text(states, probes[row])}, which "
+            "is in the region. Shrink the region, or mend the equation."
+        )
+
+
+def trim(plant: Plant, states: Sequence[str], probes: Array, given: Array) -> Array:
+    """The controls at rest: those ``given``, and for each NaN the value that balances the drift."""
+    drift, gain = plant.fields(probes)
+    gain = (gain if gain.ndim == 2 else gain[0])[:, : len(given)]
+    free = np.isnan(given)
+    control = np.nan_to_num(given)
+    size = np.abs(drift).max(axis=0) + np.abs(gain @ control)
+    size[size == 0] = np.abs(gain).max(axis=1)[size == 0] * 1e-6 + 1e-300
+    left = (drift[0] + gain @ control) / size
+    if free.any() and np.abs(left).max() > 1e-13:
+        columns = gain[:, free] / size[:, None]
+        lengths = np.linalg.norm(columns, axis=0)
+        # A gain such as sin(pi) is zero but for round-off, and trims nothing.
+        usual = np.abs(plant.fields(probes)[1] / size[:, None])[..., : len(given)][..., free]
+        lengths[lengths <= 1e-9 * usual.reshape(-1, free.sum()).max(axis=0)] = np.inf
+        control[free] = np.linalg.lstsq(columns / lengths, -left, rcond=1e-12)[0] / lengths
+        left = (drift[0] + gain @ control) / size
+    worst = np.argmax(np.abs(left))
+    if abs(left[worst]) > _TOLERANCE:
+        raise InputError(
+            f"equilibrium: {point_text(states, probes[0])} is not an equilibrium. There "
+            f"'{states[worst]}' changes at the rate {left[worst] * size[worst]:.4g}"
+            f"{', even with the best trim' if free.any() else ''}. Give a state at which the "
+            "plant can rest, to seven digits, and leave the controls out to have them trimmed."
+        )
+    return control

@@ -1,0 +1,160 @@
+"""The keys of a problem file, and validation whose errors name the key and the mend."""
+
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pydantic
+import sympy
+from pydantic import BeforeValidator, Field, PlainValidator
+
+from kpi import caps
+from kpi.errors import InputError, suggest
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """Python input as the lists, dicts, numbers and text that a file would have given."""
+    caps.refuse_past(caps.NESTING, depth, "the nesting", "Flatten the value.")
+    if isinstance(value, np.ndarray | np.generic | sympy.MatrixBase):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, depth + 1) for item in value]
+    if isinstance(value, sympy.Expr):
+        return str(value).replace("Abs(", "abs(")
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _formula(value: Any) -> str | float:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"expected a number or an expression, not {_shown(value)}")
+    # JSON has no infinity, and the expression reader knows the word.
+    return float(value) if math.isfinite(value) else str(float(value))
+
+
+def _weights(value: Any) -> Any:
+    if isinstance(value, list):
+        return [[*map(_formula, row)] if isinstance(row, list) else _formula(row) for row in value]
+    return value if callable(value) else _formula(value)
+
+
+def _pair(value: Any) -> list[Any]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError(f"expected a pair [low, high], not {_shown(value)}")
+    return [
+        open_end if end is None else _formula(end)
+        for end, open_end in zip(value, ("-inf", "inf"), strict=True)
+    ]
+
+
+def _box(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _pair(value)
+    pairs = {}
+    for name, pair in value.items():
+        try:
+            pairs[name] = _pair(pair)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return pairs
+
+
+def _terms(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_formula(term) for term in value]
+    if isinstance(value, dict) and set(value) == {"degree"}:
+        return {"degree": whole_number(value["degree"], "degree", 0)}
+    raise ValueError(f"expected a list of expressions or {{degree: n}}, not {_shown(value)}")
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not (number and least <= value < 2**63 and value == int(value)):
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {_shown(value)}")
+    return int(value)
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _shown(value: Any) -> str:
+    return "an empty value" if value is None else repr(value)[:60]
+
+
+Formula = Annotated[Any, PlainValidator(_formula)]
+Weights = Annotated[Any, PlainValidator(_weights)]
+Box = Annotated[Any, PlainValidator(_box)]
+Terms = Annotated[Any, PlainValidator(_terms)]
+Names = Annotated[list[str], BeforeValidator(_listed)]
+
+
+class Keys(pydantic.BaseModel):
+    """A block of keys, in which an unknown key is an error and an empty one is left out."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            raise ValueError(f"expected the keys {', '.join(cls.model_fields)}, not {_shown(keys)}")
+        for key in keys:
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+        return {key: value for key, value in keys.items() if value is not None}
+
+    @classmethod
+    def checked(cls, keys: Any) -> Self:
+        try:
+            return cls.model_validate(plain(keys))
+        except pydantic.ValidationError as error:
+            raise InputError("\n".join(map(_message, error.errors()[:5]))) from None
+
+
+def _message(error: Any) -> str:
+    place = ".".join(map(str, error["loc"]))
+    if error["type"] == "missing":
+        text = "this key is missing. Add it."
+    elif error["type"] == "value_error":
+        text = str(error["ctx"]["error"])
+    else:
+        text = f"{error['msg'].replace('Input should', 'should')}, not {_shown(error['input'])}"
+    text += "" if text.endswith((".", "?")) else "."
+    return f"{place}: {text}" if place else text
+
+
+class CostKeys(Keys):
+    state: Weights
+    control: Weights
+
+
+class DataKeys(Keys):
+    files: Annotated[Names, Field(min_length=1)]
+    time: str = "time"
+    episode: str | None = None
+    columns: dict[str, str] = {}
+    hold: Literal["zero", "linear"] = "zero"
+    drift_terms: Terms = {"degree": 3}
+    gain_terms: Terms = [1.0]
+
+
+class ProblemKeys(Keys):
+    states: Annotated[Names, Field(min_length=1)]
+    controls: Annotated[Names, Field(min_length=1)]
+    disturbances: Names = []
+    parameters: dict[str, Formula] = {}
+    dynamics: dict[str, Formula] = {}
+    data: DataKeys | None = None
+    cost: CostKeys
+    gamma: Formula = None
+    region: Box
+    equilibrium: dict[str, Formula] = {}
+    limits: Box = None
+    exact_value: Formula = None

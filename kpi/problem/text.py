@@ -1,0 +1,49 @@
+"""Bytes to text, whichever editor or spreadsheet saved them."""
+
+import codecs
+from pathlib import Path
+
+from kpi import caps
+from kpi.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def encoding_of(content: bytes) -> str:
+    """The encoding of a whole file. Western Windows stands in for any unmarked code page."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:4096]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if content.isascii():
+        return "utf-8"
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        return encoding
+    return "latin-1"
+
+
+def read_text(path: Path) -> str:
+    """A problem or config file as text, with every line end made a newline."""
+    try:
+        size = path.stat().st_size
+        caps.refuse_past(caps.FILE_BYTES, size, "the size in bytes", "Is this the right file?")
+        content = path.read_bytes()
+        text = content.decode(encoding_of(content))
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
+    except UnicodeDecodeError as error:
+        raise InputError(f"is not valid {error.encoding} text. Save it as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
