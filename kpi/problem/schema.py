@@ -29,7 +29,7 @@ def plain(value: Any, depth: int = 0) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _formula(value: Any) -> str | float:
+def formula(value: Any) -> str | float:
     if isinstance(value, str):
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -40,15 +40,15 @@ def _formula(value: Any) -> str | float:
 
 def _weights(value: Any) -> Any:
     if isinstance(value, list):
-        return [[*map(_formula, row)] if isinstance(row, list) else _formula(row) for row in value]
-    return value if callable(value) else _formula(value)
+        return [[*map(formula, row)] if isinstance(row, list) else formula(row) for row in value]
+    return value if callable(value) else formula(value)
 
 
 def _pair(value: Any) -> list[Any]:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError(f"expected a pair [low, high], not {_shown(value)}")
     return [
-        open_end if end is None else _formula(end)
+        open_end if end is None else formula(end)
         for end, open_end in zip(value, ("-inf", "inf"), strict=True)
     ]
 
@@ -67,7 +67,7 @@ def _box(value: Any) -> Any:
 
 def _terms(value: Any) -> Any:
     if isinstance(value, list):
-        return [_formula(term) for term in value]
+        return [formula(term) for term in value]
     if isinstance(value, dict) and set(value) == {"degree"}:
         return {"degree": whole_number(value["degree"], "degree", 0)}
     raise ValueError(f"expected a list of expressions or {{degree: n}}, not {_shown(value)}")
@@ -88,7 +88,7 @@ def _shown(value: Any) -> str:
     return "an empty value" if value is None else repr(value)[:60]
 
 
-Formula = Annotated[Any, PlainValidator(_formula)]
+Formula = Annotated[Any, PlainValidator(formula)]
 Weights = Annotated[Any, PlainValidator(_weights)]
 Box = Annotated[Any, PlainValidator(_box)]
 Terms = Annotated[Any, PlainValidator(_terms)]

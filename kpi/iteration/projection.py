@@ -1,0 +1,148 @@
+"""The paper's policy iteration: on fixed samples, with the equation projected on the basis."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpi.arrays import Array, dots, rms
+from kpi.basis import Basis, from_record
+from kpi.closed_loop import Loop
+from kpi.cost import Cost
+from kpi.errors import SolveError, Status
+from kpi.generator import Generator, exact_generator, snapshot_generator
+from kpi.iteration.candidate import Candidate
+from kpi.lifting import Lifted
+from kpi.method import Method
+from kpi.problem import Problem
+from kpi.problem.plant import push
+from kpi.sampling import Samples
+from kpi.simulation import integrate
+
+_TOLERANCE = 1e-8
+_MAX_ITERATIONS = {"nested": 300, "simultaneous": 40}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What the first four stages give."""
+
+    samples: Samples
+    lifted: Lifted
+    generator: Generator
+    cost: Cost
+
+
+def iterate_on_samples(
+    problem: Problem, method: Method, fitted: Fitted, start: Loop, scheme: str
+) -> Candidate:
+    """Evaluate and improve until V stops changing on the samples."""
+    game, settings, lifted = problem._game, method.settings, fitted.lifted
+    basis, z = from_record(problem, lifted.basis), game.frame.to_scaled(fitted.samples.states)
+    gain = fitted.generator.gain[..., : game.m + game.p]
+    tolerance = settings.tolerance or _TOLERANCE
+    limit = settings.max_iterations or _MAX_ITERATIONS[scheme]
+    nested = scheme == "nested" and game.p > 0
+
+    loop = replace(start, adversary=False) if nested else start
+    inputs = loop.inputs(z, gain, loop.slope(z))
+    steps: list[Array] = []
+    changes: list[float] = []
+    residuals: list[float] = []
+    # V on the samples, in orthonormal coordinates: now, and when the control last moved.
+    last = outer = np.zeros(basis.size)
+    for _ in range(limit):
+        matrix = _generator(method, basis, fitted, loop, z, inputs)
+        running = fitted.cost.projection + lifted.orthonormal.T @ game.input_cost(inputs)
+        v = _evaluate(matrix, running, len(steps))
+        value = lifted.triangle @ v
+        slope = basis.slope_from(v)(lifted.table)
+        best = game.best_inputs(gain, slope)
+        isaacs = dots(slope, fitted.generator.drift + push(gain, best)) + fitted.cost.values
+        residuals.append(rms(isaacs + game.input_cost(best)) / (rms(fitted.cost.values) or 1.0))
+        steps.append(v)
+        changes.append(_change(value, last))
+        last = value
+        if nested and changes[-1] > tolerance:  # only the adversary moves
+            held = loop.control or loop.controls
+            loop = Loop(game, basis.slope(v), held, adversary=True)
+            inputs = np.hstack([inputs[:, : game.m], best[:, game.m :]])
+            continue
+        # With a residual of zero, one more step would only confirm that nothing changes.
+        solved = settings.generator == "exact" and residuals[-1] < 1e-5 * tolerance
+        if solved or _change(value, outer) <= tolerance:
+            if settings.generator == "logarithm":
+                _refuse_aliasing(exact_generator(basis, lifted, fitted.generator, best), lifted, method)
+            used = {"sampling": "region", "samples": len(z), "scheme": scheme}
+            used |= {"basis": method.basis, "tolerance": tolerance, "max_iterations": limit}
+            return Candidate(basis, steps, changes, residuals, used)
+        outer, inputs = value, best
+        loop = Loop(game, basis.slope(v), adversary=not nested)
+        if nested:
+            inputs[:, game.m :] = 0
+    raise SolveError(
+        Status.NOT_CONVERGED,
+        f"after {limit} iteration(s) V still changed by {changes[-1]:.2g} of its size, against a "
+        f"tolerance of {tolerance:g}. {_advice(method, game.p > 0)}",
+    )
+
+
+def _generator(
+    method: Method, basis: Basis, fitted: Fitted, loop: Loop, z: Array, inputs: Array
+) -> Array:
+    kind, time_step = method.settings.generator, method.settings.time_step
+    if kind == "exact":
+        return exact_generator(basis, fitted.lifted, fitted.generator, inputs)
+    flow = integrate(
+        lambda y, _: loop.motion(y).velocity,
+        z,
+        time_step,
+        states=z.shape[1],
+        tolerance=1e-12,
+        max_rounds=2000,
+    )
+    if (flow.time < time_step * (1 - 1e-9)).any():
+        raise SolveError(
+            Status.NOT_CONVERGED,
+            "a policy of the iteration ran away from a sample within one time step. "
+            + _advice(method, loop.game.p > 0),
+        )
+    return snapshot_generator(kind, basis, fitted.lifted, flow.values, time_step)
+
+
+def _evaluate(matrix: Array, running_cost: Array, done: int) -> Array:
+    """The coefficients that solve the evaluation equation L v = -cost."""
+    try:
+        v = np.linalg.solve(matrix, -running_cost)
+        if np.abs(v).max() < 1e100:
+            return v
+    except np.linalg.LinAlgError:
+        pass
+    raise SolveError(
+        Status.NOT_CONVERGED,
+        f"the evaluation equation of iteration {done + 1} has no finite solution. Try another "
+        "basis or initial control, or leave the settings to the solver.",
+    )
+
+
+def _change(value: Array, before: Array) -> float:
+    return float(np.linalg.norm(value - before) / (np.linalg.norm(value) or 1.0))
+
+
+def _refuse_aliasing(exact: Array, lifted: Lifted, method: Method) -> None:
+    fastest = np.abs(np.linalg.eigvals(np.linalg.solve(lifted.triangle, exact)).imag).max()
+    if fastest * method.settings.time_step >= np.pi:
+        raise SolveError(
+            Status.INVALID_VALUE,
+            f"the lifted closed loop rotates at {fastest:.3g} rad per unit of time, which a "
+            f"time_step of {method.settings.time_step:g} aliases. Keep it under "
+            f"{np.pi / fastest:.3g}, or use the generator 'exact'.",
+        )
+
+
+def _advice(method: Method, game: bool) -> str:
+    tries = ["more iterations", "sampling: trajectories", "another basis"]
+    if method.settings.generator != "exact":
+        tries.append("a shorter time_step")
+    if game:
+        tries.append("a larger gamma, though this does not show that gamma is too small")
+    return f"Try {', '.join(tries[:-1])} or {tries[-1]}."

@@ -1,0 +1,51 @@
+"""The `sample` stage: draw states from the region, and read the logs if there are any."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kpi.arrays import Array
+from kpi.problem import Problem
+from kpi.problem.equilibrium import corners
+
+if TYPE_CHECKING:
+    from kpi.logs.reading import Logs
+
+
+class Stream(IntEnum):
+    """Each use of random numbers has its own stream, so that no check sees a fitted state."""
+
+    FIT = 0
+    TRAJECTORIES = 1
+    JUDGE = 2
+    VERDICT = 3
+
+
+@dataclass(frozen=True)
+class Samples:
+    states: Array  # (rows, n), in the user's units
+    logs: "Logs | None" = None
+
+
+def sample(problem: Problem, count: int, seed: int) -> Samples:
+    states = spread(problem._frame.region, count, np.random.default_rng([seed, Stream.FIT]))
+    if problem._keys.data is None or problem._learned is not None:
+        return Samples(states)
+    from kpi.logs.reading import read_logs
+
+    return Samples(states, read_logs(problem))
+
+
+def spread(box: Array, count: int, rng: np.random.Generator) -> Array:
+    """Uniform points as a Latin hypercube, which makes a small fit depend less on its seed."""
+    cells = rng.permuted(np.tile(np.arange(count), (len(box), 1)), axis=1).T
+    return box[:, 0] + (box[:, 1] - box[:, 0]) * (cells + rng.random(cells.shape)) / count
+
+
+def spread_with_corners(box: Array, count: int, rng: np.random.Generator) -> Array:
+    """Corners, where a controller fails first, and then uniform points."""
+    extreme = corners(box, count // 6, rng)
+    extreme = extreme[extreme.any(axis=1)]
+    return np.vstack([extreme, spread(box, count - len(extreme), rng)])
