@@ -50,6 +50,7 @@ def iterate_on_samples(
     residuals: list[float] = []
     # V on the samples, in orthonormal coordinates: now, and when the control last moved.
     last = outer = np.zeros(basis.size)
+    outer_change = 1.0
     for _ in range(limit):
         matrix = _generator(method, basis, fitted, loop, z, inputs)
         running = fitted.cost.projection + lifted.orthonormal.T @ game.input_cost(inputs)
@@ -62,14 +63,16 @@ def iterate_on_samples(
         steps.append(v)
         changes.append(_change(value, last))
         last = value
-        if nested and changes[-1] > tolerance:  # only the adversary moves
+        # The adversary alone moves until it has converged, as measured against the control's step.
+        if nested and changes[-1] > max(tolerance, 1e-3 * outer_change):
             held = loop.control or loop.controls
             loop = Loop(game, basis.slope(v), held, adversary=True)
             inputs = np.hstack([inputs[:, : game.m], best[:, game.m :]])
             continue
         # With a residual of zero, one more step would only confirm that nothing changes.
         solved = settings.generator == "exact" and residuals[-1] < 1e-5 * tolerance
-        if solved or _change(value, outer) <= tolerance:
+        outer_change = _change(value, outer)
+        if solved or max(outer_change, changes[-1]) <= tolerance:
             if settings.generator == "logarithm":
                 _refuse_aliasing(exact_generator(basis, lifted, fitted.generator, best), lifted, method)
             used = {"sampling": "region", "samples": len(z), "scheme": scheme}
@@ -97,7 +100,7 @@ def _generator(
         z,
         time_step,
         states=z.shape[1],
-        tolerance=1e-12,
+        tolerance=1e-10,
         max_rounds=2000,
     )
     if (flow.time < time_step * (1 - 1e-9)).any():

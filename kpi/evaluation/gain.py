@@ -1,0 +1,157 @@
+"""The closed loop's L2 gain, from the disturbance to the output whose square is q + u'Ru.
+
+A gain of gamma means that from rest, at every time, the output's energy so far is at most gamma^2
+times the disturbance's. So any stretch of any test gives a lower bound on the gain. The claim is
+local, and a test counts only until its state leaves the region.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kpi.arrays import Array, dots
+from kpi.closed_loop import Loop, Pace
+from kpi.problem.plant import push
+from kpi.simulation import Rate, Rows, integrate
+
+# Multiples of the amplitude that takes the linearised loop to the region's edge.
+_AMPLITUDES = np.array([0.1, 0.4, -0.4, 0.8, -0.8, 1.5, -1.5, 4, -4])
+
+
+@dataclass(frozen=True)
+class Gain:
+    measured: float
+    signal: str  # the test that gave it
+    state: Array  # where that test then was
+    small_signal: float | None  # of the linearisation, if that is strictly stable
+
+
+@dataclass(frozen=True)
+class _Test:
+    name: str
+    direction: NDArray[np.complex128]  # with its amplitude and phase
+    frequency: float  # zero for a pulse
+    duration: float
+    worst_after: bool = False  # whether the computed adversary then takes over
+
+
+class _Linearised:
+    def __init__(self, loop: Loop) -> None:
+        game, step = loop.game, 1e-6
+        moves = step * np.eye(game.n)
+        K = (loop.controls(moves) - loop.controls(-moves)).T / (2 * step)
+        self.A, self.H = loop.jacobian, game.linearisation.H
+        self.output = game.linearisation.Q + K.T @ game.control_weight @ K
+
+    def response(self, frequencies: Array) -> NDArray[np.complex128]:
+        """From the disturbance to the state, (frequencies, n, p)."""
+        pencil = (1e-9 + 1j) * frequencies[:, None, None] * np.eye(len(self.A)) - self.A
+        return np.linalg.solve(pencil, self.H[None])
+
+    def gains(self, frequencies: Array) -> tuple[Array, NDArray[np.complex128]]:
+        """The largest gain at each frequency, and the disturbance that has it."""
+        response = self.response(frequencies)
+        squares, directions = np.linalg.eigh(response.conj().mT @ self.output @ response)
+        return np.sqrt(np.maximum(squares[:, -1], 0)), directions[:, :, -1]
+
+    def peak(self, pace: Pace, resonances: Array) -> tuple[float, float]:
+        grid = np.unique(np.r_[np.geomspace(1e-4 * pace.slow, 30 * pace.fast, 150), resonances])
+        for _ in range(4):
+            gains = self.gains(grid)[0]
+            top = int(gains.argmax())
+            best = float(grid[top])
+            grid = np.unique([best, *np.linspace(*grid[np.clip([top - 1, top + 1], 0, len(grid) - 1)], 16)])
+        return float(gains[top]), best
+
+
+def measure_gain(loop: Loop, pace: Pace, strictly_stable: bool) -> Gain:
+    linear = _Linearised(loop)
+    roots = np.linalg.eigvals(linear.A)
+    resonances = np.array([root.imag for root in sorted(roots, key=lambda r: -r.real) if root.imag > 0])
+    small_signal, peak = linear.peak(pace, resonances)
+    tests = _tests(linear, pace, max(peak, 0.1 * pace.slow), resonances[:3])
+    measured, index, state = _run(loop, pace, tests)
+    return Gain(measured, tests[index].name, state, small_signal if strictly_stable else None)
+
+
+def _tests(linear: _Linearised, pace: Pace, peak: float, resonances: Array) -> list[_Test]:
+    def sized(frequency: float, direction: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        reach = np.abs(linear.response(np.array([frequency]))[0] @ direction).max()
+        return _AMPLITUDES[:, None] * direction / (reach or 1.0)
+
+    tests = []
+    # A nonlinear resonance moves with the amplitude, so the neighbours of the peak are tried too.
+    frequencies = np.unique([0.7 * peak, peak, 1.4 * peak, pace.slow, *resonances])
+    for frequency, direction in zip(frequencies, linear.gains(frequencies)[1], strict=True):
+        duration = min(20 / pace.slow, 100 / frequency)
+        name = f"a sinusoid of {frequency:.3g} rad per unit of time"
+        tests += [_Test(name, wave, frequency, duration) for wave in sized(frequency, direction)]
+    strongest = linear.gains(np.array([1e-3 * pace.slow]))[1][0]
+    channels = [*np.eye(len(strongest))[:6], *([strongest.real] if len(strongest) > 1 else [])]
+    for width in (1 / max(peak, pace.slow), 5 / pace.slow, 25 / pace.slow):
+        for channel in channels:
+            for pulse in sized(2 / width, channel.astype(complex)):
+                tests.append(_Test(f"a pulse of length {width:.3g}", pulse, 0, width))
+                tests.append(_Test("a pulse and then the computed worst case", pulse, 0, width, True))
+    return tests
+
+
+def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]:
+    """The largest gain seen, the test that gave it, and the state there."""
+    game, n = loop.game, loop.game.n
+    direction = np.array([test.direction for test in tests])
+    frequency, duration, worst_after = np.array(
+        [(test.frequency, test.duration, test.worst_after) for test in tests]
+    ).T
+
+    def rate(forced: bool, chosen: Rows) -> Rate:
+        """Of the state, the output's energy, the disturbance's energy, and time."""
+
+        def rates(y: Array, rows: Rows) -> Array:
+            z, time, test = y[:, :n], y[:, -1], chosen[rows]
+            drift, gain = game.fields(z)
+            inputs = game.best_inputs(gain, loop.slope(z))
+            u, w = inputs[:, : game.m], inputs[:, game.m :]
+            if forced:
+                pulse = np.sin(np.pi * time / duration[test]) ** 2
+                wave = np.where(frequency[test] > 0, -1j * np.exp(1j * frequency[test] * time), pulse)
+                w[:] = (direction[test] * wave[:, None]).real
+            else:
+                w *= worst_after[test, None]
+            output = game.state_cost(z) + dots(u @ game.control_weight, u)
+            return np.column_stack([drift + push(gain, inputs), output, dots(w, w), np.ones(len(z))])
+
+        return rates
+
+    def outside(y: Array, rows: Rows | None = None) -> NDArray[np.bool_]:
+        return ((y[:, :n] < game.frame.box[:, 0]) | (y[:, :n] > game.frame.box[:, 1])).any(axis=1)
+
+    best, values, chosen = (0.0, 0, np.zeros(n)), np.zeros((len(tests), n + 3)), np.arange(len(tests))
+    # While a test is forced its steps are bounded: from rest, one long step could miss a pulse.
+    for forced, horizon, longest in ((True, duration, duration / 20), (False, 8 / pace.slow, np.inf)):
+        flow = integrate(
+            rate(forced, chosen),
+            values,
+            horizon,
+            states=n,
+            tolerance=1e-5,
+            max_rounds=1200,
+            stop=outside,
+            longest_step=longest,
+            floor=1e-3,
+            stiff=pace.stiff,
+            record=True,
+        )
+        assert flow.paths is not None
+        y = flow.paths.values
+        counted = ~outside(y) & (y[:, n + 1] > 0)
+        squares = np.divide(y[:, n], y[:, n + 1], out=np.zeros(len(y)), where=counted)
+        top = int(squares.argmax())
+        if squares[top] > best[0]:
+            best = float(squares[top]), int(chosen[flow.paths.start[top]]), y[top, :n]
+        inside = ~outside(flow.values)
+        values, chosen = flow.values[inside], chosen[inside]
+        if not len(chosen):
+            break
+    return float(np.sqrt(best[0])), best[1], best[2]

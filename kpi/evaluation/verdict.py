@@ -1,0 +1,224 @@
+"""The checks behind `verified`, and the level of V below which they hold."""
+
+from typing import Any
+
+import numpy as np
+
+from kpi.arrays import Array, rms
+from kpi.closed_loop import Rollout
+from kpi.errors import InputError
+from kpi.evaluation.accuracy import errors
+from kpi.evaluation.gain import measure_gain
+from kpi.evaluation.report import METRICS, Finding, Report, Starts
+from kpi.evaluation.responses import reference_loops
+from kpi.evaluation.settings import EvaluationSettings
+from kpi.problem.formulas import point_text
+from kpi.sampling import Stream, spread, spread_with_corners
+from kpi.solution import Solution
+
+_MISMATCH = 0.2  # how far V may be from the simulated cost, as relative RMS
+_GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
+_RICHER = "Try a richer basis with sampling: trajectories, or leave the settings to the solver"
+
+
+def evaluate(solution: Solution, **settings: Any) -> Report:
+    """Judge a solution on fresh states. The keywords are ``starts`` and ``seed``."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"expected what kpi.solve returns, not {type(solution).__name__}.")
+    with np.errstate(all="ignore"):
+        return _Trial(solution, EvaluationSettings.checked(settings)).report()
+
+
+class _Trial:
+    def __init__(self, solution: Solution, settings: EvaluationSettings) -> None:
+        self.solution, self.game, self.loop = solution, solution.problem._game, solution._loop()
+        rng = np.random.default_rng([settings.seed, Stream.VERDICT])
+        self.points = spread(self.game.frame.box, 2000 + solution._basis.size, rng)
+        self.starts = spread_with_corners(self.game.frame.box, settings.starts, rng)
+        self.pace = self.loop.pace(self.starts)
+        self.findings: list[Finding] = []
+        self.notes: list[str] = []
+        self.metrics: dict[str, Any] = dict.fromkeys(METRICS)
+        self.level = np.inf  # the least V at which a check has failed
+
+    def report(self) -> Report:
+        coefficient_errors, history = errors(self.solution, self.points)
+        self.metrics |= history[-1] | {"iterations": len(history)}
+        self.measure_residual()
+        self.check_positive()
+        stable = self.check_stable()
+        rollout = self.loop.rollout(self.starts, self.pace)
+        if stable:
+            self.check_settling(rollout)
+            self.check_value(rollout)
+            if self.game.p:
+                self.check_gain()
+        self.metrics["settled_share"] = rollout.settled.mean()
+        linear_settled = self.compare_with_linear(rollout)
+        if self.solution.problem._learned is not None:
+            from kpi.evaluation.resampled import judge_learned
+
+            metrics, findings = judge_learned(self.solution, self.starts)
+            self.metrics |= metrics
+            self.findings += findings
+        value = self.value(np.vstack([self.points, self.starts]))
+        self.metrics["verified_level"] = max(min(self.level, value.max()), 0)
+        self.metrics["verified_share"] = np.mean(value[: len(self.points)] < self.level) * (self.level > 0)
+        return Report(
+            self.findings,
+            self.notes,
+            {name: _number(number) for name, number in self.metrics.items()},
+            coefficient_errors,
+            history,
+            self.solution,
+            Starts(self.starts, rollout.settled, linear_settled),
+        )
+
+    def value(self, z: Array) -> Array:
+        return self.solution.value(self.game.frame.to_user(z))
+
+    def fail(self, check: str, text: str, failing: Array) -> None:
+        """Record a finding at the first of these states. ``text`` has {} where that goes."""
+        names, x = self.solution.problem.states, self.game.frame.to_user(failing[0])
+        state = dict(zip(names, x.tolist(), strict=True))
+        self.findings.append(Finding(text.replace("{}", point_text(names, x)), check, state))
+        self.level = min(self.level, float(np.nan_to_num(self.value(failing)).min()))
+
+    def measure_residual(self) -> None:
+        z = np.vstack([self.points, self.starts])
+        isaacs = self.game.isaacs(z, self.loop.slope(z))
+        size = rms(self.game.state_cost(self.points)) or 1.0
+        self.metrics["residual"] = rms(isaacs[: len(self.points)]) / size
+        self.metrics["dissipation_violation"] = max(isaacs.max(), 0) / size
+
+    def check_positive(self) -> None:
+        # Random states can miss a narrow cone, so V is also tried along its own axes.
+        hessian = self.loop.slope(1e-4 * np.eye(self.game.n))
+        axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T))[1].T
+        near = np.vstack([self.starts, np.clip(np.vstack([axes, -axes]), *self.game.frame.box.T)])
+        z = np.vstack([self.points, *(size * near for size in (1, 0.3, 0.1, 0.01))])
+        value = self.value(z)
+        if not value.min() >= -1e-10 * value.max() or not (value.any() or self.metrics["residual"] == 0):
+            self.fail(
+                "positive",
+                f"V is not positive: it is {value.min():.3g} at {{}}, so it is not the value "
+                f"function. {_RICHER}.",
+                z[[value.argmin()]],
+            )
+
+    def check_stable(self) -> bool:
+        rest = np.zeros((1, self.game.n))
+        drift = np.abs(self.loop.motion(rest).velocity).max()
+        growth = self.loop.growth(self.starts)
+        if not drift <= 1e-5 * self.pace.slow:
+            self.fail(
+                "stable",
+                "The controller does not hold the plant at {}, because V has a slope there. "
+                "Remove the terms of the basis that are linear at the equilibrium.",
+                rest,
+            )
+        elif growth > 0:
+            self.fail(
+                "stable",
+                f"The equilibrium {{}} is unstable: a mode grows at rate {growth:.3g}. {_RICHER}.",
+                rest,
+            )
+        else:
+            return True
+        return False
+
+    def check_settling(self, rollout: Rollout) -> None:
+        lost = np.flatnonzero(~rollout.settled)
+        if not len(lost):
+            return
+        lost = lost[np.argsort(self.value(self.starts[lost]))]
+        end, time = rollout.flow.values[lost[0], : self.game.n], rollout.flow.time[lost[0]]
+        if np.abs(end).max() > 100:
+            fate = "runs away"
+        else:
+            where = point_text(self.solution.problem.states, self.game.frame.to_user(end))
+            fate = f"is still at {where} at time {time:.3g}"
+        limits = ", widen the limits" * self.game.limited
+        self.fail(
+            "settles",
+            f"{len(lost)} of {len(self.starts)} starts do not settle. From {{}} the plant {fate}. "
+            f"{_RICHER}. If they were left to it{limits}, shrink the region"
+            f"{' or raise gamma' * bool(self.game.p)}.",
+            self.starts[lost],
+        )
+
+    def check_value(self, calm: Rollout) -> None:
+        """V must be the cost that the two policies really run up."""
+        z, cost = self.starts[calm.settled], calm.cost[calm.settled]
+        if self.game.p and len(z):
+            contest = self.solution._loop(adversary=True)
+            cost = contest.rollout(z, contest.pace(z), 1e-5).cost
+            if np.isinf(cost).any():
+                self.fail(
+                    "value",
+                    "Under the computed worst-case disturbance the plant does not settle from "
+                    f"{np.isinf(cost).sum()} start(s), such as {{}}. Raise gamma, or shrink the "
+                    "region.",
+                    z[np.isinf(cost)],
+                )
+            z, cost = z[np.isfinite(cost)], cost[np.isfinite(cost)]
+        if not len(z):
+            return
+        value = self.value(z)
+        miss = np.abs(value - cost) / (rms(cost) or 1.0)
+        self.metrics["value_mismatch"] = rms(miss)
+        if rms(miss) > _MISMATCH:
+            order = np.argsort(-miss)[: np.count_nonzero(miss > _MISMATCH)]
+            self.fail(
+                "value",
+                f"V is {rms(miss):.0%} off the simulated cost: at {{}} it is {value[order[0]]:.4g}, "
+                f"and the cost is {cost[order[0]]:.4g}. The controller may be far from optimal. "
+                f"{_RICHER}.",
+                z[order],
+            )
+
+    def check_gain(self) -> None:
+        gamma = self.game.gamma
+        gain = measure_gain(self.loop, self.pace, self.loop.growth(self.starts) < 0)
+        self.metrics |= {"measured_gain": gain.measured, "small_signal_gain": gain.small_signal}
+        mend = f"{_RICHER}. If they were left to it, raise gamma or shrink the region."
+        if gain.measured > gamma * (1 + _GAIN_SLACK):
+            self.fail(
+                "gain",
+                f"The gain is {gain.measured:.5g} under {gain.signal}, which is above gamma = "
+                f"{gamma:g}. That is reached at {{}}. {mend}",
+                gain.state[None],
+            )
+        if (gain.small_signal or 0) > gamma * (1 + _GAIN_SLACK):
+            self.fail(
+                "gain",
+                f"The gain for small disturbances around {{}} is {gain.small_signal:.5g}, which is "
+                f"above gamma = {gamma:g}. {mend}",
+                np.zeros((1, self.game.n)),
+            )
+
+    def compare_with_linear(self, rollout: Rollout) -> Any:
+        """Which starts the linear design settles."""
+        loop = reference_loops(self.solution).get("linear")
+        if loop is None:
+            return np.zeros(len(self.starts), dtype=bool)
+        linear = loop.rollout(self.starts, loop.pace(self.starts), max_rounds=2500)
+        self.metrics["linear_settled_share"] = linear.settled.mean()
+        both = rollout.settled & linear.settled
+        if linear.cost[both].sum() > 0:
+            self.metrics["cost_ratio"] = rollout.cost[both].sum() / linear.cost[both].sum()
+        if linear.settled.sum() > rollout.settled.sum():
+            self.notes.append("The linear design settles more of the region than this controller.")
+        elif (self.metrics["cost_ratio"] or 0) > 1.001:
+            self.notes.append(
+                f"With no disturbance this controller costs {self.metrics['cost_ratio'] - 1:.1%} "
+                "more than the linear design."
+                + " A game's controller may, since it plans for the worst." * bool(self.game.p)
+            )
+        return linear.settled
+
+
+def _number(value: Any) -> float | None:
+    if value is None or not np.isfinite(value):
+        return None
+    return value if isinstance(value, int) else float(value)
