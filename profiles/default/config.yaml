@@ -1,0 +1,12 @@
+# Snakemake reads this file unasked.
+# Jobs are threads that hand their work to warm processes, and not a new Snakemake each.
+force-use-threads: true
+scheduler: greedy
+max-jobs-per-timespan: 10000/1s
+# A crash in one run stops no other.
+keep-going: true
+# The same command finishes a sweep that was killed. The workflow holds a lock of its own.
+rerun-incomplete: true
+nolock: true
+# An output's name says all that it depends on, so only a missing one is a reason to run.
+rerun-triggers: mtime

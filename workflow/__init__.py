@@ -1,0 +1,1 @@
+"""The Snakemake workflow: its scripts, report captions and starter study."""

@@ -1,0 +1,1 @@
+"""Planning, caching, publishing and tracking a sweep. The mathematics is all in `kpi`."""

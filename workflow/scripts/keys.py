@@ -1,0 +1,100 @@
+"""What each stage reads. Its cache key is a hash of this, its code and its inputs' keys.
+
+Everything is taken from the checked problem, in which parameters and gamma are substituted, so
+two ways of writing the same thing give the same key.
+"""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import sympy
+
+from kpi.problem import Problem
+from kpi.problem.expressions import parse
+from workflow.scripts.config import Run
+from workflow.scripts.jobs import file_digest
+
+_FIT = ("sample", "lift")
+INPUTS = {
+    "sample": (),
+    "lift": ("sample",),
+    "generator": _FIT,
+    "cost": _FIT,
+    "iterate": (*_FIT, "generator", "cost"),
+    "evaluate": ("iterate",),
+}
+_PLACED = {"states", "controls", "disturbances", "parameters", "dynamics", "data", "cost", "gamma"}
+_PLACED |= {"region", "equilibrium", "limits", "exact_value"}
+_READING = {"time", "episode", "columns"}  # of the keys under `data`; the rest are for learning
+
+_log_digest = cache(file_digest)
+_srepr = cache(sympy.srepr)
+
+
+def reads(run: Run) -> dict[str, Any]:
+    problem, method = run.problem, run.method
+    frame, form = problem._frame, problem._state_cost.form
+    # A key that is added to problem files reruns everything, until it is given its place below.
+    unplaced = {key: value for key, value in problem._definition().items() if key not in _PLACED}
+    settings = method.settings.model_dump()
+    settings["initial_control"] = _meaning(problem, settings["initial_control"])
+    return {
+        "sample": [
+            frame.region.tolist(),
+            method.samples,
+            settings["seed"],
+            logs(problem),
+            unplaced,
+        ],
+        # A listed basis counts as written too, because its texts name the coefficients.
+        "lift": [frame.rest.tolist(), method.basis, _meaning(problem, method.basis)],
+        "generator": [
+            [_srepr(rate) for rate in problem._known_plant.rates],  # type: ignore[attr-defined]
+            [len(problem.controls), len(problem.disturbances)],
+            problem._given_trim.tolist(),
+            _learning(problem),
+        ],
+        "cost": _srepr(form) if isinstance(form, sympy.Basic) else form,
+        "iterate": [
+            problem.gamma,
+            problem._control_weight.tolist(),
+            problem._limits.tolist(),
+            _names(problem),
+            settings,
+        ],
+        "evaluate": [_srepr(problem._exact_value), run.evaluation],
+    }
+
+
+def log_digests(problem: Problem) -> dict[Path, str | None]:
+    if problem._keys.data is None:
+        return {}
+    from kpi.logs.files import log_files
+
+    return {path: _log_digest(path) for path in log_files(problem)}
+
+
+def logs(problem: Problem) -> Any:
+    if problem._keys.data is None:
+        return None
+    files = [(path.name, content) for path, content in log_digests(problem).items()]
+    return [files, _names(problem), problem._keys.data.model_dump(include=_READING)]
+
+
+def _learning(problem: Problem) -> Any:
+    if problem._keys.data is None:
+        return None
+    keys = problem._keys.data.model_dump(exclude=_READING | {"files"})
+    # The learned equations are text, which may quote the terms and the parameters in them.
+    return [keys, {key: _meaning(problem, value) for key, value in keys.items()}]
+
+
+def _names(problem: Problem) -> Any:
+    return [problem.states, problem.controls, problem.disturbances]
+
+
+def _meaning(problem: Problem, setting: Any) -> Any:
+    if not isinstance(setting, list):
+        return setting
+    return [_srepr(parse(text, problem._scope)) for text in setting]

@@ -1,0 +1,79 @@
+"""The `publish` rule: fill a run's folder from the cache."""
+
+import json
+import math
+import shutil
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from kpi.evaluation.report import FORMAT, METRICS
+from kpi.files import replacing, write_text
+from kpi.problem import Problem
+from workflow.scripts.entries import problem_of, read_entry
+from workflow.scripts.folders import withdraw
+from workflow.scripts.jobs import RUNS, STAGES, Job, normal, write_receipt
+from workflow.scripts.restating import restated
+
+
+def publish(job: Job) -> None:
+    given, entry = job.arguments, read_entry(job.inputs["evaluate"])
+    folder = RUNS / given["about"]["run"]
+    figures = sorted(job.inputs["figures"].glob("*.png")) if "figures" in job.inputs else []
+    solution = None
+    if entry.failure is None:
+        solution = restated(entry.value._solution, job)
+        record = entry.value._record()
+    else:
+        record = {"format": FORMAT, "status": str(entry.failure.status), "verified": False}
+        record |= {"reason": entry.failure.reason, "metrics": dict.fromkeys(METRICS)}
+    seconds = {f"seconds_{stage}": entry.seconds.get(stage) for stage in STAGES}
+    method = solution.settings if solution else given["asked"]
+    files = ["solution.json"] * bool(solution) + [figure.name for figure in figures]
+    record = given["about"] | record
+    record |= {"metrics": record["metrics"] | seconds, "files": files}
+    record["settings"] = _settings(problem_of(job), method, given["evaluation"], given["numbers"])
+
+    withdraw(folder.name)
+    # metrics.json comes first: it lists the files, so that a killed job's can be withdrawn.
+    text = json.dumps(_finite(record), ensure_ascii=False, indent=1, allow_nan=False)
+    write_text(folder / "metrics.json", text + "\n")
+    if solution:
+        solution.save(folder / "solution.json")
+    for figure in figures:
+        with replacing(folder / figure.name) as scratch:
+            shutil.copyfile(figure, scratch)
+    write_receipt(job, [folder / name for name in ("metrics.json", *files)])
+
+
+def _settings(
+    problem: Problem,
+    method: Mapping[str, Any],
+    evaluation: Mapping[str, Any],
+    swept: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Every setting of the run, under the dotted key that would sweep it."""
+    keys = problem._definition()
+    keys["parameters"] = {name: problem._scope[name] for name in problem._keys.parameters}
+    if problem.disturbances:
+        keys["gamma"] = problem.gamma
+    if problem._keys.data is not None:
+        keys["data"] = problem._keys.data.model_dump()
+    settings = dict(_dotted(keys | dict(method) | {"evaluation": evaluation}))
+    return normal(settings | {key: value for key, value in swept.items() if value is not None})
+
+
+def _dotted(keys: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in keys.items():
+        if isinstance(value, Mapping):
+            yield from _dotted(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", value
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so it is written as a word, as in solution.json."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

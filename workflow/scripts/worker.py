@@ -1,0 +1,79 @@
+"""A process that stays warm and runs the jobs that arrive on its standard input."""
+
+import faulthandler
+import os
+import pickle
+import shutil
+import signal
+import sys
+import threading
+import traceback
+from importlib import import_module
+from queue import SimpleQueue
+from typing import BinaryIO, NamedTuple
+
+from kpi.errors import InputError
+from workflow.scripts import sources
+from workflow.scripts.jobs import Job
+
+
+class Outcome(NamedTuple):
+    done: bool
+    message: str | None  # why not, or else a warning
+
+
+def serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    faulthandler.enable()
+    replies = os.fdopen(os.dup(1), "wb")
+    planned: dict[str, str] = pickle.load(sys.stdin.buffer)
+    jobs: SimpleQueue[Job] = SimpleQueue()
+    threading.Thread(target=_listen, args=(sys.stdin.buffer, jobs), daemon=True).start()
+    while True:
+        job = jobs.get()
+        with job.log.open("wb") as log:
+            for stream in (1, 2):
+                os.dup2(log.fileno(), stream)
+        outcome = _run(job, planned)
+        sys.stdout.flush()
+        replies.write(pickle.dumps(tuple(outcome)))
+        replies.flush()
+
+
+def _listen(requests: BinaryIO, jobs: SimpleQueue[Job]) -> None:
+    try:
+        while True:
+            jobs.put(pickle.load(requests))
+    finally:
+        os._exit(0)  # Snakemake has gone, and a job that outlived it could meet its own rerun
+
+
+def _run(job: Job, planned: dict[str, str]) -> Outcome:
+    try:
+        module, name = job.function.split(":")
+        try:
+            return Outcome(True, getattr(import_module(module), name)(job))
+        finally:
+            _refuse_edited_code(job, planned)
+    except InputError as error:
+        message = " ".join(str(error).split())
+    except Exception as error:
+        traceback.print_exc()
+        message = " ".join(f"crashed with {type(error).__name__}: {error}".split())
+    print(message)
+    return Outcome(False, message)
+
+
+def _refuse_edited_code(job: Job, unchecked: dict[str, str]) -> None:
+    """A result of new code under the old code's key would be stale once the edit was undone."""
+    for module in unchecked.keys() & sys.modules.keys():
+        if sources.content_digest(module) != unchecked[module]:
+            if job.output.is_dir():
+                shutil.rmtree(job.output)
+            job.output.unlink(missing_ok=True)
+            raise InputError(f"{module} was edited while the sweep ran. Run it again.")
+        del unchecked[module]
+
+
+if __name__ == "__main__":
+    serve()
