@@ -13,6 +13,7 @@ BASIS_TERMS = 5_000
 LIFTED_VALUES = 100_000_000  # samples times terms: 800 MB
 ITERATIONS = 100_000
 SWEEP_RUNS = 10_000
+LEARNED_TERMS = 1_000  # candidates for each state's equation
 
 
 def refuse_past(cap: int, size: float, what: str, mend: str) -> None:

@@ -163,7 +163,7 @@ class Problem:
         rest = np.r_[np.zeros(len(self.states)), np.full(len(self.controls), np.nan)]
         for name, text in keys.equilibrium.items():
             with at("equilibrium"):
-                index = _position(name, self.states + self.controls)
+                index = position(name, self.states + self.controls)
             with at(f"equilibrium.{name}"):
                 rest[index] = constant(text, self._scope)
         rest, self._given_trim = np.split(rest, [len(self.states)])
@@ -181,7 +181,7 @@ class Problem:
         box = np.tile([-np.inf, np.inf], (len(names), 1))
         pairs = given if isinstance(given, dict) else dict.fromkeys(names, given)
         for name, pair in pairs.items():
-            index = _position(name, names)
+            index = position(name, names)
             with at(name):
                 low, high = box[index] = [constant(end, self._scope, infinite) for end in pair]
                 if not low < high:
@@ -217,7 +217,7 @@ class Problem:
         for equations in (self._keys.dynamics, self._learned["dynamics"] if self._learned else {}):
             for name, text in equations.items():
                 with at("dynamics"):
-                    index = _position(name, self.states)
+                    index = position(name, self.states)
                 with at(f"dynamics.{name}"):
                     rates[index] = rates.get(index, 0) + parse(text, scope)
         for index, name in enumerate(self.states):
@@ -266,7 +266,7 @@ def as_rows(given: ArrayLike, names: Sequence[str], what: str) -> Array:
     return np.atleast_2d(points)
 
 
-def _position(name: str, names: Sequence[str]) -> int:
+def position(name: str, names: Sequence[str]) -> int:
     spelled = [spelling(known) for known in names]
     if spelling(str(name)) not in spelled:
         raise InputError(f"unknown name '{name}'. {suggest(str(name), names)}")

@@ -142,7 +142,7 @@ class DataKeys(Keys):
     columns: dict[str, str] = {}
     hold: Literal["zero", "linear"] = "zero"
     drift_terms: Terms = {"degree": 3}
-    gain_terms: Terms = [1.0]
+    gain_terms: Terms = {"degree": 1}
 
 
 class ProblemKeys(Keys):
