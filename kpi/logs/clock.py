@@ -1,0 +1,123 @@
+"""A time column of numbers, timestamps or clock times, as floats."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from kpi.arrays import Array
+from kpi.errors import InputError
+from kpi.logs.numbers import as_text
+from kpi.logs.table import TIME, Table
+
+_SUBSECOND = {
+    1e-3: "ms msec millis millisecond milliseconds",
+    1e-6: "us µs μs usec microsecond microseconds",
+    1e-9: "ns nsec nanosecond nanoseconds",
+}
+_STAMP = (
+    r"(?i)^(?:(?P<date>.*?),?[ T_]+)?(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?"
+    r"(?P<fraction>\.\d+)? ?(?P<half>[AP]M)?$"
+)
+_DATES = ["%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"]
+_DATES += [
+    form.replace("%b", month)
+    for form in ("%d %b %Y", "%b %d %Y", "%d %b %y")
+    for month in ("%b", "%B")
+]
+
+
+def holds_stamps(table: Table) -> bool:
+    column = table.cells[TIME]
+    if column.dtype.kind not in "OSU":
+        return column.dtype.kind in "mM"
+    head = as_text(column.iloc[:200])
+    return bool(len(head) and head.str.contains(r"\d:\d|^\d{4}-\d\d-\d\d").mean() > 0.5)
+
+
+def in_seconds(table: Table, time: Array) -> Array:
+    """Numbers in a stated fraction of a second become seconds. Any others stay as they are."""
+    unit = table.units.get(TIME, "").casefold()
+    for factor, spellings in _SUBSECOND.items():
+        if unit in spellings.casefold().split():
+            table.notes.append(f"the time is in {unit} and was converted to seconds.")
+            return (time - np.fmin.reduce(time, initial=np.inf)) * factor
+    if unit not in ("", "s", "sec", "secs", "second", "seconds"):
+        table.notes.append(f"the time is in '{unit}', so rates are per '{unit}'.")
+    elif np.fmin.reduce(time, initial=np.inf) > 1e11 and np.isfinite(time).any():
+        table.notes.append(
+            "the time looks like ticks since 1970, so rates are per tick. For seconds, put the "
+            "unit in its header, as in 'time [ms]'."
+        )
+    return time
+
+
+def read_stamps(table: Table) -> Array:
+    """Seconds since the earliest row."""
+    column = table.cells[TIME]
+    if column.dtype.kind in "mM":
+        return _elapsed(column)
+    text = as_text(column).str.replace(r"(:\d\d),(\d+)", r"\1.\2", regex=True)
+    if re.match(r"\d{4}-\d\d-\d\d(?!.*[APap][Mm])", text.iloc[0]):
+        text = text.str.replace(r" ?(UTC|GMT)$", "Z", regex=True)
+        stamps = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+        _refuse(table, text, stamps.isna())
+        zoned = text.str.contains(r":.*(?:Z|[-+]\d\d:?(?:\d\d)?)$")
+        _refuse(table, text, zoned != zoned.iloc[0])
+        return _elapsed(stamps.reindex(column.index))
+    return _by_parts(table, text).reindex(column.index).to_numpy(float)
+
+
+def _elapsed(stamps: pd.Series) -> Array:
+    return ((stamps - stamps.min()) / pd.Timedelta(seconds=1)).to_numpy(float, na_value=np.nan)
+
+
+def _refuse(table: Table, text: pd.Series, wrong: pd.Series) -> None:
+    if wrong.any():
+        row = wrong.idxmax()
+        raise InputError(
+            f"{table.place(TIME, row)}: cannot tell the time in {text[row][:40]!r}. Write every "
+            "time in seconds, or every time as in 2024-01-31 13:45:00.250."
+        )
+
+
+def _by_parts(table: Table, text: pd.Series) -> pd.Series:
+    parts = text.astype(object).str.extract(_STAMP)
+    dated = parts["date"].notna()
+    _refuse(table, text, parts["first"].isna() | (dated != dated.iloc[0]))
+    first, second, third, fraction = (
+        parts[key].astype(float) for key in ("first", "second", "third", "fraction")
+    )
+    # With no date, 12:30 may be hours or minutes, and 12:30.5 is minutes.
+    minutes = third.isna() & ~dated & parts["half"].isna()
+    _refuse(table, text, (minutes & fraction.isna().all()) | (second >= 60) | (third >= 61))
+    afternoon = parts["half"].isin(["PM", "pm"])
+    hours = first.where(parts["half"].isna(), first % 12 + 12 * afternoon)
+    seconds = (3600 * hours + 60 * second + third.fillna(0)).mask(minutes, 60 * first + second)
+    if dated.iloc[0]:
+        seconds += _days(table, text, parts["date"]) * 86400
+    return seconds - seconds.min() + fraction.fillna(0)
+
+
+def _days(table: Table, text: pd.Series, dates: pd.Series) -> Array:
+    """Days since the first row. Whether the day or the month comes first may not matter."""
+    codes, distinct = pd.factorize(dates)
+    spaced = pd.Series(distinct).str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()
+    if spaced.str.fullmatch(r"\d+ days?").all():  # as pandas writes a duration
+        return spaced.str.split().str[0].to_numpy(float)[codes]
+    readings, unread = set(), np.ones(len(distinct), dtype=bool)
+    for form in _DATES:
+        if form.startswith("%m") and "." in distinct[0]:  # dots are written with the day first
+            continue
+        days = pd.to_datetime(spaced, format=form, errors="coerce")
+        unread = min(unread, days.isna().to_numpy(), key=np.count_nonzero)
+        if days.notna().all():
+            readings.add(tuple((days - days[0]).dt.days))
+    _refuse(table, text, pd.Series(unread[codes], text.index))
+    if len(readings) > 1:
+        row = text.index[np.argmax(codes > 0)]
+        raise InputError(
+            f"{table.place(TIME, row)}: {text[row]!r} is ambiguous, since the day or the month "
+            "may come first. Write dates as in 2024-01-31."
+        )
+    return np.array(readings.pop(), dtype=float)[codes]

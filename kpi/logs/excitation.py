@@ -1,0 +1,150 @@
+"""Whether the logs can tell the terms apart at all, and if not, why."""
+
+import numpy as np
+
+from kpi.arrays import Array
+from kpi.errors import InputError
+from kpi.logs.model import Model
+from kpi.logs.reading import Logs
+from kpi.logs.regression import Regression
+from kpi.logs.terms import DRIFT, Terms, monomials
+from kpi.logs.windows import Index
+
+_FEEDBACK = 0.01  # an input's own motion, as a share of all of it, below which it has none
+_MOSTLY_FEEDBACK = 0.2
+_DEPENDENT = 1e-6  # a combination of unit terms that is this small is zero
+EXCITE = "Log again with a random signal added to it"
+_OR_STATE = "or write its effect under 'dynamics'"
+
+
+def sensor_variance(logs: Logs, rows: Index) -> Array:
+    """Of the white noise on each state.
+
+    Second differences of that noise have the variance 6 and the covariance -4 at one step. Those
+    of a state under white forcing have 2 and -1, so this blend of the two sees the noise alone.
+    """
+    rows = rows[logs.bounds[np.searchsorted(logs.bounds, rows, side="right")] > rows + 3]
+    if not len(rows):
+        return np.zeros(logs.states.shape[1])
+    one, two = np.diff(logs.states[rows + np.arange(4)[:, None]], 2, axis=0)
+    return np.maximum(-np.mean(one * two + (one**2 + two**2) / 4, axis=0), 0)
+
+
+def check_amount(model: Model, terms: Terms, logs: Logs) -> None:
+    steps, least = len(logs.time) - len(logs.bounds) + 1, max(20, 3 * len(terms))
+    if steps < least:
+        raise InputError(
+            f"data: the logs have too few rows: {steps} time steps, where {len(terms)} terms need "
+            f"at least {least}. Log for longer, or use fewer terms."
+        )
+    for state, span in zip(model.problem.states, np.ptp(logs.states, axis=0), strict=True):
+        if span == 0:
+            raise InputError(
+                f"data: the state '{state}' never moves in the logs. Check its column, or log a "
+                "run in which it does."
+            )
+
+
+def learnable(
+    model: Model, terms: Terms, logs: Logs, rows: Index, noise: Array
+) -> tuple[Terms, list[str]]:
+    """The terms without those of an input whose effect is given and cannot be learned; notes."""
+    problem, x, notes = model.problem, logs.states[rows], []
+    for name in problem.controls + problem.disturbances:
+        index = logs.logged.index(name) if name in logs.logged else None
+        known = model.knows(name, x)
+        if index is None:
+            if not known:
+                raise InputError(
+                    f"data: the logs have no column '{name}', and 'dynamics' does not say how "
+                    f"that disturbance enters. Set data.columns.{name}, {_OR_STATE}."
+                )
+            notes.append(f"'{name}' has no column in the logs, and counts as zero in the fit.")
+            continue
+        if not terms.of(index).any():
+            if not known:
+                raise InputError(f"data.gain_terms: '{name}' has no term. List one, {_OR_STATE}.")
+            continue
+        cause, share = _cause(model, terms, logs, rows, noise, index)
+        if cause and not known:
+            raise InputError(f"data: '{name}' {cause}. {EXCITE}, {_OR_STATE}.")
+        if cause:
+            notes.append(f"'{name}' {cause}. Its effect is taken from 'dynamics' alone.")
+            terms = terms.only(~terms.of(index))
+        elif share < _MOSTLY_FEEDBACK:
+            notes.append(
+                f"'{name}' is mostly state feedback: only {share:.0%} of its motion is its own, so "
+                f"a missing term or an unlogged disturbance would distort its effect. {EXCITE}."
+            )
+    if not len(terms):
+        raise InputError("data: there is nothing left to learn. List a term in drift_terms.")
+    return terms, notes
+
+
+def _cause(
+    model: Model, terms: Terms, logs: Logs, rows: Index, noise: Array, index: int
+) -> tuple[str, float]:
+    """Why this input's effect cannot be learned, if so; and the share of it that is its own."""
+    column = logs.inputs[:, index]
+    if np.ptp(column) <= 1e-12 * np.abs(column).max():
+        return f"never moves in the logs (it stays at {column[0]:g})", 0.0
+    if np.ptp(column[rows]) == 0:  # it moves only in rows outside this sample
+        return "", 1.0
+    n = logs.states.shape[1]
+    powers = monomials(model.problem, 3 if n <= 4 and len(rows) > 30 * n**2 else 1)
+    drift = terms.only(terms.of(DRIFT)) + Terms(tuple(powers), (DRIFT,) * len(powers))
+    x, u = logs.states[rows], logs.inputs[rows]
+    values = drift.values(x, u)
+    shaken = x + np.random.default_rng(0).normal(size=x.shape) * np.sqrt(noise)
+    shake = np.nan_to_num(drift.values(shaken, u) - values, posinf=0, neginf=0)
+    # A controller acts on the row's own states, or on those of the row before.
+    targets = np.column_stack([column[rows], column[rows + 1]])
+    targets = targets[:, np.ptp(targets, axis=0) > 0]
+    weights, left = _explain(np.nan_to_num(values, posinf=0, neginf=0), targets)
+    own = (left - 2 * np.mean((shake @ weights) ** 2, axis=0)) / targets.var(axis=0)
+    if own.min() < _FEEDBACK**2:
+        return (
+            "follows the states in the logs, as under pure state feedback, so its effect is "
+            "collinear with the plant's own motion",
+            0.0,
+        )
+    for other in range(index):
+        if np.ptp(u[:, other]) > 0 and np.corrcoef(u[:, other], u[:, index])[0, 1] ** 2 > 0.999:
+            return f"moves in step with '{logs.logged[other]}', so their effects are collinear", 0.0
+    return "", float(np.sqrt((left / targets.var(axis=0)).min()))
+
+
+def _explain(values: Array, targets: Array) -> tuple[Array, Array]:
+    """The least-squares weights, and the variance that they leave in each target."""
+    size = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    weights, _, rank, _ = np.linalg.lstsq(values / size, targets, rcond=1e-9)
+    weights /= size[:, None]
+    return weights, np.sum((targets - values @ weights) ** 2, axis=0) / max(len(values) - rank, 1)
+
+
+def check_independent(regression: Regression, terms: Terms, texts: list[str]) -> None:
+    sizes, directions = np.linalg.eigh(regression.gram)
+    if sizes[0] > _DEPENDENT**2:
+        return
+    # The first terms that are dependent make a shorter message than a blend of all that are.
+    low, high = 0, len(terms)
+    while high - low > 1:
+        middle = (low + high) // 2
+        sizes, found = np.linalg.eigh(regression.gram[:middle, :middle])
+        if sizes[0] > _DEPENDENT**2:
+            low = middle
+        else:
+            high, directions = middle, found
+    weights = np.abs(directions[:, 0])
+    guilty = np.flatnonzero(weights > 0.01 * weights.max())
+    if len(guilty) == 1:
+        raise InputError(
+            f"data: the term {texts[guilty[0]]} is zero all through the logs. Drop it."
+        )
+    forced = any(terms.inputs[k] != DRIFT for k in guilty)
+    raise InputError(
+        f"data: the terms {', '.join(texts[k] for k in guilty[:8])}"
+        f"{', ...' * (len(guilty) > 8)} are collinear in the logs, so their effects cannot be told "
+        "apart. Drop one or lower the degree, or log runs from other starts"
+        f"{' and with inputs that are not state feedback' * forced}."
+    )

@@ -1,0 +1,157 @@
+"""Where the header of a text log is, and what separates its cells."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from kpi.errors import InputError
+from kpi.logs.table import TIME, Wanted, split_unit
+
+COMMENTS = ("#", "%", "//")
+_SEPARATORS = "\t;,| "
+_STARTS_AS_NUMBER = re.compile(r"\s*\"?\s*[-+−]?[.,]?\d")
+_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
+_WORD_AND_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+[\[(][^\])]*[\])])?')
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str  # a space stands for any run of blanks
+    headers: list[str]
+    places: dict[str, int]
+    units: dict[str, str]
+    header_line: str
+    skip: int  # lines before the data
+    least: int  # cells in a row; only notes at its end may be left off
+
+
+def find_layout(lines: Sequence[str], wanted: Wanted) -> Layout:
+    """From the first lines of a file."""
+    index, readings = _header(lines, wanted)
+    try:
+        wanted.places(readings[0])
+    except InputError as error:
+        raise InputError(f"row {index + 1}: {error}") from None
+    below = [(k, line) for k, line in enumerate(lines) if k > index and _holds_cells(line)]
+    if not below:
+        raise InputError(f"has no data below its header in row {index + 1}.")
+    separator, headers = _agreeing(readings, below)
+    places = wanted.places(headers)
+    units = {name: split_unit(headers[place])[1] for name, place in places.items()}
+    skip = index + 1
+    for number, line in below[:2]:
+        cells = split(line, separator)
+        if not _is_units(cells, places):
+            break
+        skip = number + 1
+        for name, place in places.items():
+            if place < len(cells) and (separator != " " or len(cells) == len(headers)):
+                units[name] = units[name] or cells[place].strip("[]()-= ")
+    first = next((split(line, separator) for number, line in below if number >= skip), [])
+    numeric = [k for k, cell in enumerate(first[: len(headers)]) if _NUMBER.fullmatch(cell)]
+    least = 1 + max([*places.values(), *numeric])
+    return Layout(separator, headers, places, units, lines[index].strip(), skip, least)
+
+
+def split(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == " " else line.rstrip("\n")
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _holds_cells(line: str) -> bool:
+    return bool(line.strip(_SEPARATORS + '"\n')) and not line.lstrip().startswith(COMMENTS)
+
+
+def _readings(line: str) -> Iterator[list[str]]:
+    """The ways to read a line as a header. A leading # may mark it, or may name an index."""
+    for text in dict.fromkeys([line.lstrip().lstrip("#%/") if _marked(line) else line, line]):
+        for separator in _SEPARATORS[:-1]:
+            yield split(text, separator)
+        yield [word.strip('"') for word in _WORD_AND_UNIT.findall(text)]
+        yield re.split(r"\s{2,}", text.strip())
+
+
+def _marked(line: str) -> bool:
+    return line.lstrip().startswith(COMMENTS)
+
+
+def _header(lines: Sequence[str], wanted: Wanted) -> tuple[int, list[list[str]]]:
+    """The line with the most names, and its best readings. A title may hold them too."""
+    best: tuple[int, int, list[list[str]]] = (0, -1, [])
+    for index, line in enumerate(lines):
+        if not line.strip():
+            continue
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in re.split(r'[\s;,|"]+', line))
+        if numbers >= 3 and not _marked(line) and not re.search(r"[^\W\d_]{2}", line):
+            if best[0] >= len(wanted.headers) - len(wanted.optional):
+                break
+            continue
+        scored = [(len(wanted.matches(cells)), cells) for cells in _readings(line)]
+        score = max(count for count, _ in scored)
+        # Of equals, a later line wins, unless it is a comment below a plain header.
+        later = score == best[0] > 0 and line.strip() != lines[best[1]].strip()
+        if score > best[0] or (later and _wins(lines, best[1], index)):
+            best = score, index, [cells for count, cells in scored if count == score]
+    if best[0]:
+        return best[1], best[2]
+    first = next((line.strip() for line in lines if line.strip()), None)
+    if first is None:
+        raise InputError("is empty.")
+    raise InputError(
+        f"has no header with the columns {', '.join(wanted.headers.values())}. It begins "
+        f"{first[:80]!r}. Add a header row, or set data.time and data.columns to its names."
+    )
+
+
+def _wins(lines: Sequence[str], earlier: int, later: int) -> bool:
+    data_between = any(_STARTS_AS_NUMBER.match(line) for line in lines[earlier + 1 : later])
+    return not data_between and (_marked(lines[earlier]) or not _marked(lines[later]))
+
+
+def _agreeing(readings: list[list[str]], below: list[tuple[int, str]]) -> tuple[str, list[str]]:
+    """The separator that gives the data as many cells as the header has names.
+
+    It is found from the data, since a header behind # is often typed with another.
+    """
+    sample = [line for _, line in below[:50]]
+    best: tuple[float, str, list[str]] = (0, "", [])
+    for separator in _SEPARATORS:
+        rows = [split(line, separator) for line in sample]
+        for headers in readings:
+            width = len(_trimmed(headers))
+            score = sum(len(_trimmed(row)) <= width <= len(row) for row in rows)
+            # R leaves its row numbers without a header.
+            counted = [row[:1] for row in rows] == [[str(k + 1)] for k in range(len(rows))]
+            if counted and all(len(_trimmed(row)) == width + 1 for row in rows):
+                return separator, ["", *headers]
+            if score > best[0]:
+                best = score, separator, headers
+    if best[0]:
+        return best[1], best[2]
+    for separator in _SEPARATORS[:-1]:  # a last column of notes may be left off every row
+        if all(1 < len(split(line, separator)) <= len(readings[0]) for line in sample):
+            return separator, readings[0]
+    number, line = below[0]
+    raise InputError(
+        f"row {number + 1}: {line.strip()[:80]!r} does not have one cell for each of the "
+        f"{len(readings[0])} names in the header. Separate cells with semicolons or tabs if "
+        "they hold commas or spaces."
+    )
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells = cells[:-1]
+    return cells
+
+
+def _is_units(cells: list[str], places: dict[str, int]) -> bool:
+    own = {name: cells[place] for name, place in places.items() if place < len(cells)}
+    numbers = [cell for cell in own.values() if _NUMBER.fullmatch(cell) and cell != "1"]
+    missing = all(cell.casefold() in ("nan", "na", "") for cell in own.values())
+    return not (numbers or missing or re.search(r"\d", own.get(TIME, "")))

@@ -1,0 +1,126 @@
+"""From logs to the equations of a plant: one regression gives f, g and h."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kpi.arrays import Array
+from kpi.logs import adequacy, excitation
+from kpi.logs.model import Model
+from kpi.logs.prediction import stretches
+from kpi.logs.reading import Logs
+from kpi.logs.regression import Regression
+from kpi.logs.rest import rest_inputs, resting_equations
+from kpi.logs.terms import Terms, candidate_terms, probe_terms
+from kpi.logs.windows import Moments, Pieces, choose_duration, cut_pieces, integrals, moments
+from kpi.problem import Problem
+from kpi.problem.equilibrium import probe_states
+
+_REFITS = 16
+_SAMPLE = 2_000_000  # rows times terms, for the checks that look at single rows
+
+
+def learn(problem: Problem, logs: Logs) -> dict[str, Any]:
+    """The record that `record.LearnedKeys` describes."""
+    with np.errstate(all="ignore"):
+        return _learn(problem, logs)
+
+
+def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
+    blank = Model(problem, logs.logged, Terms((), ()), np.zeros((0, len(problem.states))))
+    terms = candidate_terms(problem, len(logs.logged))
+    excitation.check_amount(blank, terms, logs)
+    pieces, rng = cut_pieces(logs), np.random.default_rng(0)
+    rows = pieces.rows()
+    rows = np.sort(rng.choice(rows, min(len(rows), _SAMPLE // (len(terms) + 40)), replace=False))
+    integrals(blank, terms, logs, rows)  # refuses a term that is not finite
+    noise = excitation.sensor_variance(logs, rows)
+    terms, notes = excitation.learnable(blank, terms, logs, rows, noise)
+    doubts = adequacy.Doubts([*logs.notes, *notes])
+    x, u = logs.states[rows], logs.inputs[rows]
+    region = probe_states(problem._frame.region, problem._frame.rest)
+
+    duration = choose_duration(blank, terms, logs, pieces)
+    probed = terms + probe_terms(problem, len(logs.logged), terms)
+    model, sums = _fit(blank, terms, probed, logs, pieces, duration)
+    regression = Regression(sums, len(terms))
+    adequacy.check_coverage(model, terms, logs, x, region, doubts)
+    texts = probed.texts(problem.states, logs.logged, 6)
+    adequacy.check_terms(model, Regression(sums, len(probed)), texts, doubts)
+    adequacy.check_effects(model, regression, x, doubts)
+    left = regression.left(model.coefficients) - sums.exposure.sum() * noise
+    adequacy.check_fit(model, np.sqrt(np.maximum(left, 0) / regression.motion), doubts)
+
+    def refit(weights: Array) -> Model:
+        again = Regression(sums, len(terms), weights)
+        return replace(model, coefficients=again.coefficients(model.coefficients))
+
+    held = np.arange(len(sums.count)) % 5 == 2
+    tested = replace(model, coefficients=Regression(sums, len(terms), 1.0 * ~held).coefficients())
+    test = Regression(sums, len(terms), 1.0 * held)
+    # Against the motion in all of the logs, since the held-back part may be nearly at rest.
+    fit = 1 - test.left(tested.coefficients) / test.count / (regression.motion / regression.count)
+
+    # Random weights, where drawing groups could lose the only one that moves an input.
+    draws = rng.dirichlet(np.ones(len(held)), _REFITS) * len(held)
+    refits = [_rounded(refit(weights)).pruned() for weights in draws]
+    model = model.pruned()
+    usual, uncertainty = _spread(model, refits, x, u, region)
+    adequacy.check_uncertainty(uncertainty, doubts)
+    trim, notes = rest_inputs(model, refits, x, usual)
+    pace = float(np.median(x.std(axis=0) / np.maximum(_size(model.rate(x, u)), 1e-300)))
+    return {
+        "dynamics": resting_equations(model, trim),
+        "notes": doubts.notes + notes,
+        "findings": doubts.findings,
+        "rows": len(logs.time),
+        "trajectories": len(logs.bounds) - 1,
+        "window": duration,
+        "candidates": len(terms) * len(problem.states),
+        "kept": int(np.count_nonzero(model.coefficients)),
+        "held_back_fit": dict(zip(problem.states, np.fmax(fit, -1e6).tolist(), strict=True)),
+        "uncertainty": uncertainty,
+        "refits": [resting_equations(other, trim) for other in refits],
+        "stretches": stretches(tested.pruned(), logs, pieces.only(held[pieces.group]), fit, pace),
+    }
+
+
+def _fit(
+    model: Model, terms: Terms, probed: Terms, logs: Logs, pieces: Pieces, duration: float
+) -> tuple[Model, Moments]:
+    """Each pass integrates along the path that the one before found between the rows."""
+    for number in range(4):
+        sums = moments(model.pruned(), probed if number else terms, logs, pieces, duration)
+        regression = Regression(sums, len(terms))
+        if not number:
+            texts = terms.texts(model.problem.states, model.logged, 6)
+            excitation.check_independent(regression, terms, texts)
+        before, model = model, replace(model, terms=terms, coefficients=regression.coefficients())
+        if number:
+            moved = (model.coefficients - before.coefficients) * regression.size[:, None]
+            if (np.sum(moved * (regression.gram @ moved), axis=0) < 1e-6 * regression.motion).all():
+                break
+    return model, sums
+
+
+def _spread(
+    model: Model, refits: list[Model], x: Array, u: Array, region: Array
+) -> tuple[Array, float]:
+    """Each state's usual rate, and the share of its rate by which the refits stray."""
+    inputs = u[np.linspace(0, len(u) - 1, len(region), dtype=int)]
+    rate = np.nan_to_num(model.rate(region, inputs), posinf=0, neginf=0)
+    strays = np.vstack([np.nan_to_num(other.rate(region, inputs) - rate) for other in refits])
+    size = np.maximum(_size(rate), 1e-300)
+    usual = np.maximum(np.minimum(size, _size(model.rate(x, u))), 1e-100)
+    return usual, float(min((_size(strays) / np.maximum(size, _size(strays))).max(), 1))
+
+
+def _size(rows: Array) -> Array:
+    return np.sqrt(np.mean(rows**2, axis=0))
+
+
+def _rounded(model: Model) -> Model:
+    """To six digits, which keeps the solution file small."""
+    rounded = [[float(f"{c:.6g}") for c in row] for row in model.coefficients]
+    return replace(model, coefficients=np.array(rounded))

@@ -1,0 +1,87 @@
+"""Cells to numbers, with a decimal point or a decimal comma, and never by guessing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from kpi.arrays import Array
+from kpi.errors import InputError
+from kpi.logs.table import Table
+
+_MISSING = r"(?i)|[-+]?(nan|inf|infinity)|na|n/a|#n/a|#nv|<na>|nat|null|none|-+|—|–|\?|\."
+_EXPONENT = r"([eE][-+]?[0-9]+)?"
+_POINT = rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}(,[0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+){_EXPONENT}"
+_COMMA = rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}(\.[0-9]{{3}})+)(,[0-9]*)?|,[0-9]+){_EXPONENT}"
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """The cells that are not missing, trimmed."""
+    text = column.dropna().astype("string[pyarrow]").str.strip()
+    return text[~text.str.fullmatch(_MISSING)]
+
+
+def read_numbers(table: Table, names: Sequence[str]) -> dict[str, Array]:
+    """These columns as floats, with NaN for a missing value."""
+    cells = table.cells
+    texts = {name: _tidied(cells[name]) for name in names if cells[name].dtype.kind in "OSU"}
+    marks = {name: _decimal_mark(table, name, text) for name, text in texts.items()}
+    columns = {}
+    for name in names:
+        if name in texts:
+            text = texts[name]
+            mark = marks[name] or _borrowed_mark(table, name, text, set(marks.values()))
+            text = text.str.replace("," if mark == "." else ".", "", regex=False)
+            column = text.str.replace(",", ".").astype("float64[pyarrow]").reindex(cells.index)
+        elif cells[name].dtype.kind in "biuf":
+            column = cells[name]
+        else:
+            raise InputError(
+                f"column '{table.headers[name]}' holds {cells[name].dtype}. Give real numbers."
+            )
+        values = column.to_numpy(float, na_value=np.nan)
+        columns[name] = np.where(np.isfinite(values), values, np.nan)
+    return columns
+
+
+def _tidied(column: pd.Series) -> pd.Series:
+    text = as_text(column)
+    if text.str.contains(r"[^-+0-9.,eE]").any():
+        text = text.str.replace("[−–]", "-", regex=True)
+        text = text.str.replace(r"^([-+0-9.]+)[dD]([-+][0-9]+)$", r"\1e\2", regex=True)  # Fortran
+        grouped = text.str.fullmatch("[-+]?[0-9]{1,3}([ '’\xa0\u202f][0-9]{3})+([.,][0-9]*)?")
+        text = text.mask(grouped, text.str.replace("[ '’\xa0\u202f]", "", regex=True))
+    return text
+
+
+def _decimal_mark(table: Table, name: str, text: pd.Series) -> str | None:
+    """The mark that the column itself shows; None if every cell could have either."""
+    point, comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
+    if not (point | comma).all():
+        row = (point | comma).idxmin()
+        raise InputError(
+            f"{table.place(name, row)}: {text[row][:40]!r} is not a number. Mend it, or leave "
+            "the cell empty if the value is missing."
+        )
+    if point.all() or comma.all():
+        return None if point.all() and comma.all() else "." if point.all() else ","
+    first, row = sorted([point.idxmin(), comma.idxmin()])
+    raise InputError(
+        f"{table.place(name, row)}: {text[row]!r} has another decimal mark than "
+        f"{text[first]!r} in row {first}. Use one mark throughout."
+    )
+
+
+def _borrowed_mark(table: Table, name: str, text: pd.Series, others: set[str | None]) -> str:
+    """For a column of cells such as 1,234, where the comma may be decimal or mark thousands."""
+    marked = text[text.str.contains("[.,]")]
+    if marked.empty:
+        return "."
+    own = {mark for mark in ".," if marked.str.contains(mark, regex=False).any()}
+    shown = {mark for mark in others if mark} or {"."}
+    if len(own) == 1 and own == shown:
+        return own.pop()
+    raise InputError(
+        f"{table.place(name, marked.index[0])}: {marked.iloc[0]!r} is ambiguous, since its mark "
+        "may be decimal or may group thousands. Save the file with decimal points and no grouping."
+    )

@@ -1,0 +1,66 @@
+"""States predicted along held-back stretches of the logs, for the figure."""
+
+from typing import Any
+
+import numpy as np
+
+from kpi.arrays import Array
+from kpi.logs.model import Model
+from kpi.logs.reading import Logs
+from kpi.logs.windows import Pieces, step_inputs
+
+_STRETCHES = 3
+_POINTS = 40  # kept of each prediction
+_RESTARTS = 3
+_STATES = 6
+
+
+def stretches(
+    model: Model, logs: Logs, held: Pieces, fit: Array, pace: float
+) -> list[dict[str, Any]]:
+    """``pace`` is the time in which the states move by about their own spread.
+
+    Predictions restart from the measured state, since any error grows on an unstable plant.
+    """
+    longest = np.flatnonzero(held.steps >= 0.8 * held.steps.max())
+    chosen = held.only(longest[np.unique(np.linspace(0, len(longest) - 1, _STRETCHES, dtype=int))])
+    shown = np.sort(np.argsort(fit)[:_STATES])
+    records = []
+    for first, steps in zip(chosen.first, chosen.steps, strict=True):
+        step = (logs.time[first + steps] - logs.time[first]) / steps
+        length = int(min(np.clip(3 * pace / step, 10, 1000), steps))
+        starts = first + length * np.arange(min(steps // length, _RESTARTS))
+        kept = np.unique(np.linspace(0, length, _POINTS, dtype=int))
+        rows = (starts[:, None] + kept).ravel()
+        predicted = _predict(model, logs, starts, length)[:, kept].reshape(len(rows), -1)
+        names = [(model.problem.states[k], k, np.ptp(logs.states[rows, k])) for k in shown]
+        records.append(
+            {
+                "time": _rounded(logs.time[rows] - logs.time[first], step * length),
+                "restarts": [*range(0, len(rows), len(kept))],
+                "measured": {name: _rounded(logs.states[rows, k], span) for name, k, span in names},
+                "predicted": {name: _rounded(predicted[:, k], span) for name, k, span in names},
+            }
+        )
+    return records
+
+
+def _predict(model: Model, logs: Logs, starts: Any, length: int) -> Array:
+    """(starts, length + 1, n), by a classical Runge-Kutta step from each row to the next."""
+    path = [logs.states[starts]]
+    centre, span = logs.states.mean(axis=0), np.ptp(logs.states, axis=0)
+    for rows in starts + np.arange(length)[:, None]:
+        x, h = path[-1], (logs.time[rows + 1] - logs.time[rows])[:, None]
+        u0, u1 = step_inputs(model, logs, rows)
+        k1 = model.rate(x, u0)
+        k2 = model.rate(x + h / 2 * k1, (u0 + u1) / 2)
+        k3 = model.rate(x + h / 2 * k2, (u0 + u1) / 2)
+        x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + model.rate(x + h * k3, u1))
+        path.append(np.where(np.abs(x - centre) < 10 * span, x, np.nan))
+    return np.stack(path, axis=1)
+
+
+def _rounded(values: Array, span: float) -> list[float | None]:
+    """To a part in ten thousand of the span, which is finer than a figure shows."""
+    digits = 4 - int(np.floor(np.log10(span))) if span > 0 else 300
+    return [round(value, digits) if np.isfinite(value) else None for value in values.tolist()]

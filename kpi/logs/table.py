@@ -1,0 +1,86 @@
+"""The columns of one log, and how a name in the problem finds its header."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from kpi.errors import InputError, suggest
+
+EPISODE, TIME = "data.episode", "data.time"  # no variable can have these names
+_UNIT = re.compile(r"(.+?)\s*[\[(]([^\[\]()]*)[\])]\s*")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The header asked for under each name. A log may lack those in ``optional``."""
+
+    headers: Mapping[str, str]
+    optional: frozenset[str]
+
+    def matches(self, headers: Sequence[str]) -> dict[str, list[int]]:
+        """The best candidates for each name: as spelled, then loosely, then without a unit."""
+        loose = [_fold(header) for header in headers]
+        bare = [_fold(split_unit(header)[0]) for header in headers]
+        exact = {header.strip() for header in self.headers.values()}
+        found = {}
+        for name, asked in self.headers.items():
+            # With states x and X, the column X is never taken for a missing x.
+            free = [k for k, header in enumerate(headers) if header.strip() not in exact]
+            key = _fold(asked)
+            found[name] = (
+                [k for k, header in enumerate(headers) if header.strip() == asked.strip()]
+                or [k for k in free if loose[k] == key]
+                or [k for k in free if bare[k] == key]
+            )
+        return {name: places for name, places in found.items() if places}
+
+    def places(self, headers: Sequence[str]) -> dict[str, int]:
+        """The position of each name's column."""
+        found = self.matches(headers)
+        owners: dict[int, str] = {}
+        for name, asked in self.headers.items():
+            key = name if name in (TIME, EPISODE) else f"data.columns.{name}"
+            places = found.get(name, [])
+            if not places and name not in self.optional:
+                raise InputError(
+                    f"there is no column '{asked}'. {suggest(asked, filter(None, headers))} "
+                    f"Set {key} to the header of its column."
+                )
+            if len(places) > 1:
+                raise InputError(
+                    f"columns {places[0] + 1} and {places[1] + 1} both match '{asked}'. Rename "
+                    f"one, or set {key} to the exact header."
+                )
+            if places and owners.setdefault(places[0], name) != name:
+                raise InputError(
+                    f"column '{headers[places[0]]}' matches both {owners[places[0]]} and {name}. "
+                    "Give each its own header under data.columns."
+                )
+        return {name: place for place, name in owners.items()}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as the file holds them. The index is the row that an editor would show."""
+
+    cells: pd.DataFrame  # a column for each name that was found
+    headers: Mapping[str, str]
+    units: Mapping[str, str]  # where the file states them
+    restarts: Sequence[int] = ()  # rows at which the header comes again
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, name: str, row: int) -> str:
+        return f"row {row}, column '{self.headers[name]}'"
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """The name and the unit in a header such as "angle [rad]"."""
+    match = _UNIT.fullmatch(header) if len(header) < 200 else None
+    return (match[1], match[2].strip()) if match else (header, "")
+
+
+def _fold(header: str) -> str:
+    return re.sub(r"[\s_\u200b\ufeff'\"]", "", unicodedata.normalize("NFKC", header).casefold())

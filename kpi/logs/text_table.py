@@ -1,0 +1,118 @@
+"""A text log to a table of cells, with every row's width checked.
+
+The rows are split by `csv`, because `pandas.read_csv` pads a short row without a word, and the
+values in it then stand under the wrong headers.
+"""
+
+import csv
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from operator import itemgetter
+from pathlib import Path
+
+import pandas as pd
+
+from kpi.errors import InputError
+from kpi.logs.layout import COMMENTS, Layout, find_layout
+from kpi.logs.table import Table, Wanted
+from kpi.problem.text import encoding_of
+
+_HEAD = 500  # lines in which the header is looked for
+_CHUNK = 50_000  # rows held as Python strings at a time
+_CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1257 cp932 gbk cp949 cp950 cp850 mac_roman"
+
+
+def read_text_table(path: Path, wanted: Wanted) -> Table:
+    encoding = encoding_of(path.read_bytes())
+    try:
+        layout, encoding = _layout(path, encoding, wanted)
+        with path.open(encoding=encoding) as file:
+            return _Body(layout).read(file)
+    except UnicodeError:
+        raise InputError(f"is not valid {encoding} text. Save it as UTF-8.") from None
+
+
+def _layout(path: Path, encoding: str, wanted: Wanted) -> tuple[Layout, str]:
+    """A code page is not marked in the file. The right one spells the headers asked for."""
+    encodings = [encoding]
+    if not encoding.startswith("utf") and not "".join(wanted.headers.values()).isascii():
+        encodings += _CODE_PAGES.split()
+    layouts, errors = [], []
+    for candidate in encodings:
+        try:
+            with path.open(encoding=candidate) as file:
+                lines = [line.lstrip("\ufeff") for line in islice(file, _HEAD)]
+            if any("\0" in line.rstrip("\0") for line in lines[:3]):
+                raise InputError("is not text. Save it as CSV, Parquet, .mat or .npz.")
+            layouts.append((find_layout(lines, wanted), candidate))
+        except (InputError, UnicodeError) as error:
+            errors.append(error)
+    if not layouts:
+        raise errors[0]
+    return max(layouts, key=lambda pair: len(pair[0].places))
+
+
+class _Body:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.row = 0  # of the line last read
+        self.restarts: list[int] = []
+        self.notes: list[str] = []
+
+    def read(self, file: Iterable[str]) -> Table:
+        layout, rows, parts = self.layout, self._rows(file), []
+        while chunk := list(islice(rows, _CHUNK)):
+            numbers, cells = zip(*chunk, strict=True)
+            columns = dict(zip(layout.places, zip(*cells, strict=True), strict=True))
+            parts.append(pd.DataFrame(columns, pd.Index(numbers), dtype="string[pyarrow]"))
+        if not parts:
+            raise InputError("has no data below its header.")
+        headers = {name: layout.headers[place] for name, place in layout.places.items()}
+        return Table(pd.concat(parts), headers, layout.units, self.restarts, self.notes)
+
+    def _lines(self, file: Iterable[str]) -> Iterator[str]:
+        layout = self.layout
+        for self.row, line in islice(enumerate(file, start=1), layout.skip, None):
+            bare = line.strip().strip("\0\x1a\ufeff")
+            if bare == layout.header_line:  # logs that were joined end to end
+                self.restarts.append(self.row)
+            elif bare and not (bare.startswith(COMMENTS) and not bare.startswith("#N/A")):
+                yield " ".join(line.split()) if layout.separator == " " else line
+
+    def _rows(self, file: Iterable[str]) -> Iterator[tuple[int, tuple[str, ...]]]:
+        layout = self.layout
+        pick, width = itemgetter(*layout.places.values()), len(layout.headers)
+        least = width if layout.separator == " " else layout.least
+        short = None  # an error, unless nothing whole follows it
+        reader = csv.reader(
+            self._lines(file), delimiter=layout.separator, skipinitialspace=True, strict=True
+        )
+        last = layout.skip
+        try:
+            for cells in reader:
+                last = self.row
+                if not any(cells):
+                    continue
+                if len(cells) < least:
+                    short = short or (self.row, len(cells))
+                    continue
+                if short or (len(cells) > width and any(map(str.strip, cells[width:]))):
+                    row, count = short or (self.row, len(cells))
+                    raise InputError(
+                        f"row {row}: has {count} cell(s), and the header has {width}. Mend the "
+                        "row, or put # before it. Write NaN for a missing value."
+                    )
+                yield self.row, pick(cells)
+        except csv.Error as error:
+            raise InputError(
+                f"row {last + 1}: cannot be read ({error}). Mend its quotes."
+            ) from None
+        if short:
+            if last - short[0] >= 5:
+                raise InputError(
+                    f"row {short[0]}: has {short[1]} cell(s), and the header has {width}. Mend "
+                    "the rows from there on, or delete them."
+                )
+            self.notes.append(
+                f"the end of the file, from row {short[0]}, is not a whole row and was left out."
+            )
