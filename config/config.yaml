@@ -47,3 +47,7 @@ experiments:
     sweep:
       generator: [difference, logarithm, exact]
       time_step: [0.15, 0.05, 0.015]
+
+  # No equations: the plant is learned from logs, which this project simulated.
+  planar_from_simulated_logs:
+    problem: problems/planar_from_logs.yaml

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from workflow.scripts.names import label
 
@@ -17,6 +18,7 @@ Records = Sequence[Mapping[str, Any]]
 _ERRORS = ("coefficient_error", "value_error", "residual")  # drawn on a logarithmic axis
 _METRICS = (*_ERRORS, "cost_ratio", "measured_gain", "settled_share")
 _FLOOR = 1e-16  # an error of zero has no place on such an axis
+_ROUND_OFF = 1e-9
 _MOST_PANELS, _MOST_SWEEPS, _MOST_LISTED, _MOST_LINES, _MOST_TICKS = 4, 8, 60, 10, 6
 _FAILED = "#D55E00"
 
@@ -83,6 +85,7 @@ def _against(row: SubFigure, runs: Records, key: str) -> None:
         rest = (f"{name} = {label(value)}" for name, value in run["swept"].items() if name != key)
         lines[", ".join(rest)].append(run)
     values = sorted({_setting(run, key) for run in runs})
+    logarithmic = values[0] > 0 and values[-1] >= 8 * values[0]
     failed = sorted({_setting(run, key) for run in runs if run["status"] != "converged"})
     panels = _panels(row, runs, _brief(runs[0]["experiment"]), sharex=True)
     for name, axes in panels.items():
@@ -92,9 +95,11 @@ def _against(row: SubFigure, runs: Records, key: str) -> None:
             doubted = [index for index, run in enumerate(line) if not run["verified"]]
             points = [x[index] for index in doubted], [y[index] for index in doubted]
             axes.plot(*points, "o", markersize=5, color=curve.get_color(), markerfacecolor="white")
+            if name in _ERRORS and logarithmic and len(lines) <= 4:
+                _show_order(axes, x, y)
         foot = axes.get_xaxis_transform()
         axes.plot(failed, [0.04] * len(failed), "x", color=_FAILED, transform=foot)
-        if values[0] > 0 and values[-1] >= 8 * values[0]:
+        if logarithmic:
             axes.set_xscale("log")
         if len(values) <= _MOST_TICKS:
             axes.set_xticks(values, [f"{value:.4g}" for value in values])
@@ -102,6 +107,16 @@ def _against(row: SubFigure, runs: Records, key: str) -> None:
         axes.set_xlabel(key)
         _scale(axes, "y", name, runs)
     _legend(row, next(iter(panels.values())), runs, len(lines) <= _MOST_LINES)
+
+
+def _show_order(axes: Axes, x: Sequence[float], y: Sequence[float]) -> None:
+    """Name the slope of an error that follows a power law, which many decades would hide."""
+    if len(x) < 3 or not all(error > _ROUND_OFF for error in y) or len(set(x)) < len(x):
+        return
+    slopes = np.diff(np.log(y)) / np.diff(np.log(x))
+    if np.ptp(slopes) < 0.25 * abs(slopes.mean()):
+        middle = x[len(x) // 2], y[len(y) // 2]
+        axes.annotate(f"slope {slopes.mean():.2f}", middle, (0, -15), textcoords="offset points")
 
 
 def _listed(row: SubFigure, runs: Records, title: str) -> None:
@@ -127,6 +142,7 @@ def _scale(axes: Axes, which: str, name: str, runs: Records) -> None:
     if name in _ERRORS and values:
         axes.set(**{f"{which}scale": "log", f"{which}lim": (min(values) / 4, max(values) * 4)})
         axis = getattr(axes, f"{which}axis")
+        axis.set_major_locator(LogLocator(numticks=4 if which == "x" else 7))
         axis.set_major_formatter("{x:.0e}")
         axis.set_minor_locator(NullLocator())
     elif values and max(values) - min(values) < 1e-3 * max(values):

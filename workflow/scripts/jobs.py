@@ -9,6 +9,7 @@ from typing import Any
 
 from kpi.files import write_text
 
+DEFAULT_CONFIG = Path("config/config.yaml")
 CACHE = Path("results/cache")
 RUNS = Path("results/runs")
 SUMMARY = Path("results/summary.csv")

@@ -42,7 +42,7 @@ def code_digest(function: str) -> str:
 
 def content_digest(module: str) -> str | None:
     path = _path(module)
-    return path and hashlib.sha256(path.read_bytes()).hexdigest()
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path else None
 
 
 @cache

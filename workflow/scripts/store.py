@@ -43,6 +43,29 @@ def database() -> Path | None:
     return Path(uri.removeprefix("sqlite:///")) if uri.startswith("sqlite:///") else None
 
 
+def at_fault(error: Exception) -> bool:
+    """Whether an error is the store's, and not a bug in the code that uses it."""
+    from mlflow.exceptions import MlflowException
+
+    if database() is None:
+        return isinstance(error, MlflowException | OSError)
+    return isinstance(_root(error), sqlite3.DatabaseError)
+
+
+def complaint(error: Exception) -> str:
+    if database() is None:  # the address is not repeated, since it may hold a password
+        return "the store in MLFLOW_TRACKING_URI did not answer, or refused. Check the address."
+    return (
+        f"{database()} cannot be used ({_root(error)}). If it is damaged, move it away, and the "
+        "next sweep refills it from the results."
+    )
+
+
+def _root(error: BaseException) -> BaseException:
+    inner = error.__cause__ or error.__context__
+    return error if inner is None or isinstance(error, sqlite3.Error) else _root(inner)
+
+
 def lacks(files_keys: set[str]) -> bool:
     """Whether a SQLite store is missing any of these runs or their files. A server is trusted."""
     path = database()

@@ -3,8 +3,6 @@
 import atexit
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,20 +11,19 @@ from snakemake.exceptions import WorkflowError
 
 from kpi.errors import InputError, suggest
 from workflow.scripts import store
+from workflow.scripts.exits import plain_errors
 from workflow.scripts.folders import withdraw
-from workflow.scripts.jobs import COMPARISON, SUMMARY, Job, receipt_holds
+from workflow.scripts.jobs import COMPARISON, DEFAULT_CONFIG, SUMMARY, Job, receipt_holds
 from workflow.scripts.lock import lock_results
 from workflow.scripts.plan import Plan, PlannedRun, last_plan
 from workflow.scripts.pool import Pool
 from workflow.scripts.rows import UNFINISHED, record_of, short_table
 
-DEFAULT_CONFIG = Path("config/config.yaml")
-
 
 class Sweep:
     def __init__(self, workflow: Any) -> None:
         # A cluster's jobs follow the plan that was submitted, whatever has been edited since.
-        with _plain_errors():
+        with plain_errors():
             self.plan = _current_plan(workflow) if workflow.is_main_process else last_plan()
         self.summary, self.track = self.plan.totals["summary"], self.plan.totals["track"]
         self.comparison = [COMPARISON.as_posix()] * self.summary.arguments["figures"]
@@ -61,7 +58,7 @@ class Sweep:
 
     def start(self) -> None:
         """Take away the results that are about to change, lest they outlive a failed sweep."""
-        with _plain_errors():
+        with plain_errors():
             self._lock = lock_results()
             self.plan.save()
         for run in self.plan.runs:
@@ -132,12 +129,3 @@ def _void_receipts(plan: Plan) -> None:
         void.append(plan.totals["track"])
     for job in void:
         job.output.unlink(missing_ok=True)
-
-
-@contextmanager
-def _plain_errors() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        raise SystemExit(2) from None

@@ -4,15 +4,13 @@ import json
 import os
 import re
 import secrets
-import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
-from mlflow.exceptions import MlflowException
 
-from kpi.errors import InputError
 from kpi.files import write_text
 from workflow.scripts import store
 from workflow.scripts.folders import read_record
@@ -35,19 +33,14 @@ def track(job: Job) -> str | None:
         for run in runs:
             _log(client, experiment, run, known.get(run.key))
     except Exception as error:
-        if store.database() is None and isinstance(error, MlflowException | OSError):
-            write_text(job.output, "null")  # a receipt that never holds
-            print(error)
-            return (
-                f"MLflow is not up to date: the store in MLFLOW_TRACKING_URI did not answer, or "
-                f"refused ({job.log}). No result is lost, and the next run catches up."
-            )
-        if isinstance(error.__cause__ or error, sqlite3.DatabaseError):
-            raise InputError(
-                f"{store.database()} cannot be used ({error.__cause__ or error}). If it is "
-                "damaged, move it away, and the next run refills it from the results."
-            ) from error
-        raise
+        if not store.at_fault(error):
+            raise
+        print(error)
+        write_text(job.output, "null")  # a receipt that never holds
+        return (
+            f"MLflow is not up to date: {store.complaint(error)}\nNo result is lost, and the next "
+            f"sweep catches up. The full error is in {job.log}."
+        )
     if len(runs) == len(job.arguments["runs"]):
         write_receipt(job, [])
     return None
@@ -58,9 +51,8 @@ def _open_store() -> MlflowClient:
     if path is not None and not (path.exists() and path.stat().st_size):
         # MLflow builds its tables in many steps, and a store left halfway is of no use.
         scratch = path.with_name(f"{path.name}.{secrets.token_hex(4)}.part")
-        for leftover in (*path.parent.glob(f"{path.name}.*.part*"), f"{path}-journal"):
-            if os.path.exists(leftover):
-                os.remove(leftover)
+        for leftover in (*path.parent.glob(f"{path.name}.*.part*"), Path(f"{path}-journal")):
+            leftover.unlink(missing_ok=True)
         MlflowClient(f"sqlite:///{scratch}").search_experiments()
         os.replace(scratch, path)
     store.follow_move()
