@@ -19,6 +19,8 @@ from kpi.problem import Problem
 from kpi.problem.expressions import parse, variables
 from kpi.problem.formulas import derivative, on_rows
 
+_OVERLAP = 3  # a radial function's width, in distances to the nearest other centre
+
 
 class Basis(ABC):
     size: int
@@ -147,31 +149,34 @@ class Polynomials(Basis):
 
 
 class Radial(Basis):
-    """The quadratics, and a multiquadric sqrt(width^2 + |Tz - centre|^2) for each centre.
+    """Polynomials, and a multiquadric sqrt(width^2 + |Tz - centre|^2) for each centre.
 
     Each multiquadric has its value and slope at the equilibrium taken off. Its gradient is
-    bounded, so far from the centres the feedback is linear, where a polynomial would run away.
+    bounded, so it bends the feedback near its centre and does not run away far from it.
     """
 
-    def __init__(self, problem: Problem, transform: Array, centres: Array, widths: Array) -> None:
-        self.quadratics = Polynomials(problem, 2)
+    def __init__(
+        self, polynomials: Polynomials, transform: Array, centres: Array, widths: Array
+    ) -> None:
+        self.polynomials = polynomials
         self.transform, self.centres, self.widths = transform, centres, widths  # T, (k, n), (k,)
-        self.size = self.quadratics.size + len(centres)
+        self.size = polynomials.size + len(centres)
         self.at_rest = np.sqrt(widths**2 + dots(centres, centres))
         self._square = np.vstack([-2 * centres.T, np.ones(len(centres)), self.at_rest**2])
 
     def _heights(self, y: Array) -> Array:
-        heights = np.column_stack([y, dots(y, y), np.ones(len(y))]) @ self._square
+        extended = np.ones((len(y), y.shape[1] + 2))
+        extended[:, :-2], extended[:, -2] = y, dots(y, y)
+        heights = extended @ self._square
         return np.sqrt(heights, out=heights)
 
     def values(self, z: Array) -> Array:
         y = z @ self.transform.T
         # height - at_rest + y.centre / at_rest, arranged so that nothing cancels near zero.
-        inner = y @ self.centres.T
+        inner, square = y @ self.centres.T, dots(y, y)[:, None]
         total = self._heights(y) + self.at_rest
-        rise = (dots(y, y)[:, None] - 2 * inner) / total
-        radial = (dots(y, y)[:, None] + inner * rise / self.at_rest) / total
-        return np.hstack([self.quadratics.values(z), radial])
+        radial = (square + inner * (square - 2 * inner) / (total * self.at_rest)) / total
+        return np.hstack([self.polynomials.values(z), radial])
 
     def table(self, z: Array) -> Array:
         return z
@@ -180,41 +185,52 @@ class Radial(Basis):
         y, velocity = table @ self.transform.T, field @ self.transform.T
         inner = velocity @ self.centres.T
         radial = (dots(y, velocity)[:, None] - inner) / self._heights(y) + inner / self.at_rest
-        return np.hstack([self.quadratics.along(table, field), radial])
+        return np.hstack([self.polynomials.along(self.polynomials.table(table), field), radial])
 
     def slope_from(self, coefficients: Array) -> RowFunction:
-        quadratic, radial = np.split(coefficients, [self.quadratics.size])
-        quadratic_slope = self.quadratics.slope_from(quadratic)
+        polynomial, radial = np.split(coefficients, [self.polynomials.size])
+        polynomial_slope = self.polynomials.slope(polynomial)
         moments = radial[:, None] * np.column_stack([self.centres, np.ones(len(radial))])
         at_rest = (1 / self.at_rest) @ moments[:, :-1]
 
         def slope(z: Array) -> Array:
             y = z @ self.transform.T
             heights = self._heights(y)
-            sums = np.reciprocal(heights, out=heights) @ moments
-            return quadratic_slope(z) + (y * sums[:, -1:] - sums[:, :-1] + at_rest) @ self.transform
+            sums = np.divide(1.0, heights, out=heights) @ moments
+            bend = y * sums[:, -1:] - sums[:, :-1] + at_rest
+            return polynomial_slope(z) + bend @ self.transform
 
         return slope
 
     def terms(self) -> dict[str, float]:
-        return self.quadratics.terms() | {f"rbf[{j + 1}]": 1.0 for j in range(len(self.centres))}
+        return self.polynomials.terms() | {f"rbf[{j + 1}]": 1.0 for j in range(len(self.centres))}
 
     def record(self) -> dict[str, Any]:
         arrays = {"transform": self.transform, "centres": self.centres, "widths": self.widths}
-        return {"rbf": len(self.centres)} | {key: value.tolist() for key, value in arrays.items()}
+        sizes = self.polynomials.record() | {"rbf": len(self.centres)}
+        return sizes | {key: value.tolist() for key, value in arrays.items()}
 
 
-def radial_basis(problem: Problem, z: Array, count: int) -> Radial:
-    """Radial functions that cover the samples z evenly, once these are whitened."""
-    spread, axes = np.linalg.eigh(z.T @ z / len(z))
-    transform = (axes / np.sqrt(np.maximum(spread, 1e-4 * spread[-1]))).T
-    y = z @ transform.T
-    chosen = np.empty(count, dtype=int)
-    distance = dots(y, y)
+def add_centres(basis: Radial, z: Array, count: int, need: Array | float = 1.0) -> Radial:
+    """The basis with ``count`` centres in all, the new ones chosen among the states z.
+
+    Each is the state farthest from those before it, with distance stretched by ``need``.
+    """
+    y = z @ basis.transform.T
+    centres, distance = [], dots(y, y)
     for index in range(count):
-        chosen[index] = distance.argmax()
-        distance = np.minimum(distance, np.square(y - y[chosen[index]]).sum(axis=1))
-    return Radial(problem, transform, y[chosen], np.full(count, 3 * np.sqrt(distance.max() + 1e-4)))
+        old = index < len(basis.centres)
+        centres.append(basis.centres[index] if old else y[np.argmax(distance * need)])
+        distance = np.minimum(distance, np.square(y - centres[-1]).sum(axis=1))
+    points = np.array([*centres, np.zeros(y.shape[1])])
+    nearest = [np.partition(np.linalg.norm(points - c, axis=1), 1)[1] for c in centres]
+    widths = _OVERLAP * np.maximum(nearest, 1e-4 * np.abs(y).max())
+    widths[: len(basis.widths)] = basis.widths
+    return Radial(basis.polynomials, basis.transform, points[:-1], widths)
+
+
+def no_centres(polynomials: Polynomials, transform: Array) -> Radial:
+    return Radial(polynomials, transform, np.empty((0, polynomials.n)), np.empty(0))
 
 
 class Listed(Basis):
@@ -251,9 +267,10 @@ class Listed(Basis):
 
 
 def from_record(problem: Problem, record: Mapping[str, Any]) -> Basis:
-    if "degree" in record:
-        return Polynomials(problem, record["degree"])
-    if "rbf" in record:
-        arrays = (np.array(record[key], dtype=float) for key in ("transform", "centres", "widths"))
-        return Radial(problem, *arrays)
-    return Listed(problem, record["expressions"])
+    if "expressions" in record:
+        return Listed(problem, record["expressions"])
+    polynomials = Polynomials(problem, record["degree"])
+    if "rbf" not in record:
+        return polynomials
+    arrays = (np.array(record[key], dtype=float) for key in ("transform", "centres", "widths"))
+    return Radial(polynomials, *arrays)

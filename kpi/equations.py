@@ -19,9 +19,10 @@ _MOST_TERMS = 24
 
 def describe(problem: Problem, basis: Basis, v: Array, result: Result) -> str:
     settings, game = result.settings, problem._game
-    kind = "listed" if isinstance(basis, Listed) else "{} {}".format(*[*basis.record().items()][0])
+    record = basis.record()
+    kind = " and ".join(f"{key} {record[key]}" for key in ("degree", "rbf") if key in record)
     lines = [
-        f"converged in {len(result.history)} iteration(s); basis: {kind}, {basis.size} terms; "
+        f"converged in {len(result.history)} iteration(s); basis: {kind or 'listed'}, {basis.size} terms; "
         f"{settings.get('generator')} generator; samples from the {settings.get('sampling')}"
     ]
     if problem._learned is not None:

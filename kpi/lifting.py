@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from kpi.arrays import Array
-from kpi.basis import Basis, Listed, Polynomials, radial_basis
+from kpi.basis import Basis, Listed, Polynomials, add_centres, no_centres
 from kpi.errors import InputError
 from kpi.problem import Problem
 from kpi.problem.formulas import point_text
@@ -26,9 +26,10 @@ def make_basis(problem: Problem, setting: Any, z: Array) -> Basis:
     """The basis that a setting names. Radial functions are placed among the scaled states z."""
     if isinstance(setting, list):
         return Listed(problem, setting)
-    if "rbf" in setting:
-        return radial_basis(problem, z, setting["rbf"])
-    return Polynomials(problem, setting["degree"])
+    polynomials = Polynomials(problem, setting.get("degree", 2))
+    if "rbf" not in setting:
+        return polynomials
+    return add_centres(no_centres(polynomials, np.eye(z.shape[1])), z, setting["rbf"])
 
 
 def lift(problem: Problem, setting: Any, samples: Samples) -> Lifted:

@@ -22,11 +22,11 @@ def _texts(values: list[Any]) -> list[str]:
 def _basis(value: Any) -> Any:
     if isinstance(value, list) and value:
         return _texts(value)
-    if isinstance(value, dict) and len(value) == 1:
-        ((kind, size),) = value.items()
-        if kind not in ("degree", "rbf"):
-            raise ValueError(f"unknown key '{kind}'. {suggest(str(kind), ['degree', 'rbf'])}")
-        return {kind: whole_number(size, kind, 2 if kind == "degree" else 1)}
+    if isinstance(value, dict) and value:
+        least = {"degree": 2, "rbf": 1}
+        for kind in value.keys() - least.keys():
+            raise ValueError(f"unknown key '{kind}'. {suggest(str(kind), least)}")
+        return {kind: whole_number(value[kind], kind, least[kind]) for kind in least if kind in value}
     raise ValueError("expected {degree: n}, {rbf: n} or a list of expressions")
 
 
@@ -121,11 +121,10 @@ def basis_size(problem: Problem, basis: Any) -> int:
     n = len(problem.states)
     if isinstance(basis, list):
         return len(basis)
-    if "rbf" in basis:
-        return polynomial_size(n, 2) + basis["rbf"]
-    size = polynomial_size(n, basis["degree"])
+    degree = basis.get("degree", 2)
+    size = polynomial_size(n, degree) + basis.get("rbf", 0)
     mend = f"That would be {min(size, 1e300):,.6g} terms. Lower it, or use {{rbf: n}}."
-    caps.refuse_past(caps.DEGREE, basis["degree"], "basis: the degree", mend)
+    caps.refuse_past(caps.DEGREE, degree, "basis: the degree", mend)
     return size
 
 

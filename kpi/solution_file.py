@@ -123,8 +123,8 @@ def _basis_record(problem: Problem, keys: _BasisKeys) -> dict[str, Any]:
     sizes = {kind: record[kind] for kind in ("degree", "rbf") if kind in record}
     resolve(problem, {"basis": keys.expressions or sizes})
     n = len(problem.states)
-    if sizes and keys.expressions:
-        raise InputError("basis: it is of two kinds at once.")
+    if (keys.degree is None) == (keys.expressions is None):
+        raise InputError("basis: it needs either 'degree' or 'expressions'.")
     if keys.rbf and not (
         [*map(len, keys.transform)] == [n] * n
         and [*map(len, keys.centres)] == [n] * keys.rbf == [n] * len(keys.widths)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kpi.arrays import Array, rms
+from kpi.arrays import Array
 from kpi.basis import Basis
 from kpi.closed_loop import Loop
 from kpi.errors import SolveError, Status
@@ -32,11 +32,6 @@ class Candidate:
 
     def loop(self, problem: Problem, adversary: bool = False) -> Loop:
         return Loop(problem._game, self.basis.slope(self.coefficients), adversary=adversary)
-
-    def residual(self, problem: Problem, z: Array) -> float:
-        game = problem._game
-        isaacs = game.isaacs(z, self.basis.slope(self.coefficients)(z))
-        return rms(isaacs) / (rms(game.state_cost(z)) or 1.0)
 
 
 def check_pointwise(problem: Problem, candidate: Candidate, z: Array) -> None:

@@ -1,18 +1,37 @@
+"""The choices that the user left open: cheap fits first, then richer ones, and the best is kept."""
+
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from kpi.basis import polynomial_size
+from kpi.closed_loop import Loop
 from kpi.cost import Cost
+from kpi.errors import InputError, SolveError, Status
 from kpi.generator import Generator
-from kpi.iteration.candidate import check_pointwise
-from kpi.iteration.projection import Fitted, iterate_on_samples
+from kpi.iteration.candidate import Candidate, check_pointwise
+from kpi.iteration.evidence import O
+from kpi.iteration.judge import Judge, Score
+from kpi.iteration.projection import Fitted, fit_on, iterate_on_paths, iterate_on_samples
+from kpi.iteration.trajectories import TOLERANCE, Trajectories
+from kpi.iteration.work import Work
 from kpi.lifting import Lifted
-from kpi.method import Method
+from kpi.method import Method, basis_size, with_basis
 from kpi.problem import Problem
 from kpi.riccati import linear_design
-from kpi.sampling import Samples, Stream, spread_with_corners
+from kpi.sampling import Samples, Stream, sample, spread_with_corners
 from kpi.solution import Solution
 from kpi.start import check_admissible, initial_loop
+
+_ROUND_OFF = 1e-6  # a residual under this ends the search
+_DEGREES = 2, 4, 6, 8, 12, 16
+_MOST_MONOMIALS = 500
+_MOST_QUARTICS = 2000  # one more try for an exact answer, where the quartics alone exceed that
+_RADIAL_COUNTS = 150, 300, 450, 600, 800
 
 
 def iterate(
@@ -25,14 +44,203 @@ def iterate(
 ) -> Solution:
     if generator.learned is not None:
         problem = problem._with_learned(generator.learned)
-    settings, game = method.settings, problem._game
-    design = linear_design(game)
-    z = spread_with_corners(game.frame.box, 200, np.random.default_rng([settings.seed, Stream.JUDGE]))
-    start = initial_loop(problem, settings.initial_control, design)
-    given = settings.initial_control is not None
-    check_admissible(problem, start, z, given)
-    scheme = settings.scheme or ("nested" if given or settings.generator != "exact" else "simultaneous")
-    best = iterate_on_samples(problem, method, Fitted(samples, lifted, generator, cost), replace(start, adversary=not given), scheme)
-    check_pointwise(problem, best, z)
-    used = settings.model_dump() | best.settings
-    return Solution._from_steps(problem, best.basis, best.steps, best.changes, best.residuals, used, best.notes, [])
+    with np.errstate(all="ignore"):
+        ladder = _Ladder(problem, method, Fitted(samples, lifted, generator, cost))
+        best = ladder.climb()
+    used = method.settings.model_dump() | best.settings
+    return Solution._from_steps(
+        problem, best.basis, best.steps, best.changes, best.residuals, used, best.notes, ladder.attempts
+    )
+
+
+class _Ladder:
+    def __init__(self, problem: Problem, method: Method, fitted: Fitted) -> None:
+        self.problem, self.game, self.method, self.fitted = problem, problem._game, method, fitted
+        settings = self.settings = method.settings
+        self.design = linear_design(self.game)
+        rng = np.random.default_rng([settings.seed, Stream.JUDGE])
+        self.fresh = spread_with_corners(self.game.frame.box, 300, rng)
+        self.given_start = settings.initial_control is not None
+        start = initial_loop(problem, settings.initial_control, self.design)
+        if self.given_start or not self.design.exact:
+            check_admissible(problem, start, self.fresh, self.given_start)
+        self.start = replace(start, adversary=not self.given_start)
+        self.snapshots = settings.generator != "exact"
+        self.work = Work(O["budget"])
+        self.judge = Judge(problem, self.design, self.fresh, self.work)
+        self.attempts: list[dict[str, Any]] = []
+        self.errors: list[SolveError] = []
+        self.best: Score | None = None
+
+    def climb(self) -> Candidate:
+        sampling = self.settings.sampling or ("region" if self.snapshots else None)
+        if sampling == "region":
+            return self.best_on_region()
+        # One thread: the products are small, and their round-off then is the same everywhere.
+        paper = self.snapshots or (self.settings.scheme == "nested" and self.game.p > 0)
+        if sampling is None:
+            for candidate in self.region_fits(exact_only=self.settings.basis is None and not paper):
+                exact = self.residual(candidate) < _ROUND_OFF
+                if exact or self.settings.basis is not None or paper:
+                    score = self.judge.score(candidate, exact)
+                    self.offer(score)
+                    if exact and score.resisted.all():
+                        return candidate
+        with threadpool_limits(1), self.work.shown():
+            if paper:
+                self.climb_by_projection()
+            else:
+                self.climb_by_regression()
+        if self.best is None or not self.best.settled.any():
+            raise self.failure()
+        self.best.candidate.notes += self.judge.notes(self.best)
+        return self.best.candidate
+
+    def best_on_region(self) -> Candidate:
+        """With no simulation, the residual decides, and a higher degree must halve it."""
+        best, least = None, np.inf
+        for candidate in self.region_fits(exact_only=False):
+            residual = self.residual(candidate)
+            if residual < least / 2:
+                best, least = candidate, residual
+            elif least < 1:
+                break
+            if least < _ROUND_OFF:
+                break
+        if best is None:
+            raise self.failure()
+        if least > 1:  # which is the residual of V = 0
+            raise SolveError(
+                Status.INVALID_VALUE,
+                f"the iteration ended at a V that does not solve the Isaacs equation: at fresh "
+                f"states its residual is {least:.3g} times the state cost. Try sampling: "
+                "trajectories or a richer basis, or leave the settings to the solver.",
+            )
+        if least > 0.01:
+            best.notes.append(
+                f"V is approximate: the residual is {least:.2g} of the state cost, and the "
+                "controller has not been simulated. Check it with kpi.evaluate."
+            )
+        return best
+
+    def region_fits(self, exact_only: bool) -> Iterator[Candidate]:
+        for basis in self.polynomial_bases(2, _MOST_QUARTICS):
+            method = with_basis(self.problem, self.settings, basis)
+            fitted = self.fitted
+            if basis != self.method.basis:
+                fitted = fit_on(self.problem, basis, sample(self.problem, method.samples, self.settings.seed))
+            for scheme in self.schemes[: 1 if exact_only else None]:
+                run = partial(iterate_on_samples, self.problem, method, fitted, self.start, scheme, exact_only)
+                if candidate := self.attempt(basis, "region", run):
+                    yield candidate
+                    break
+
+    @cached_property
+    def schemes(self) -> list[str]:
+        """Newton's method is quick from the Riccati design, and nesting has the larger basin."""
+        if self.settings.scheme:
+            return [self.settings.scheme]
+        if self.snapshots or self.given_start:
+            return ["nested"]
+        return ["simultaneous", "nested"][: 1 + bool(self.game.p)]
+
+    def polynomial_bases(self, lowest: int, most_quartics: int) -> list[Any]:
+        if self.settings.basis is not None:
+            return [self.settings.basis]
+        most = {2: np.inf, 4: most_quartics}
+        rows = (self.settings.samples or np.inf) / 2
+        sizes = {degree: polynomial_size(self.game.n, degree) for degree in _DEGREES}
+        degrees = [d for d, size in sizes.items() if size <= min(most.get(d, _MOST_MONOMIALS), rows)]
+        return [{"degree": degree} for degree in [d for d in degrees if d >= lowest] or [2]]
+
+    def climb_by_projection(self) -> None:
+        """The paper's iteration, as the settings demand, with its samples on trajectories."""
+        for basis in self.polynomial_bases(2, _MOST_MONOMIALS)[:3]:
+            method = with_basis(self.problem, self.settings, basis)
+            run = partial(iterate_on_paths, self.problem, method, self.start, self.schemes[0])
+            if candidate := self.attempt(basis, "trajectories", run):
+                self.offer(self.judge.score(candidate))
+                if self.finished():
+                    return
+
+    def climb_by_regression(self) -> None:
+        """Raise the degree while that pays, and then add radial functions."""
+        work, given = self.work, self.settings.basis
+        paths = Trajectories(self.problem, self.settings, self.design, self.judge.pace, work)
+        latest = paths.first(self.start if self.given_start else None)
+        lead: Score | None = None  # the best along trajectories, from which the next rung starts
+
+        def rung(basis: Any, until: float) -> float:
+            nonlocal lead
+            before = lead.candidate if lead else latest
+            run = partial(paths.improve, before, basis, until * work.budget)
+            if not (candidate := self.attempt(basis, "trajectories", run)):
+                return -np.inf
+            score = self.judge.score(candidate)
+            gain = self.judge.gain(score, lead) if lead else np.inf
+            lead = score if gain > 0 else lead
+            self.offer(score)
+            if O["v"]: print(f"   {basis} its {len(candidate.steps)} work {work.spent:.1f} gain {gain:.1e} gap {score.gap:.1e} res {score.residual:.1e} settled {score.settled.mean():.3f} {score.resisted.mean():.3f} sound {score.sound}", flush=True)
+            return gain / score.gap
+
+        if given is not None:
+            for _ in range(3):
+                if rung(given, 1) < 0.1 or self.finished():
+                    return
+            return
+        for basis in self.polynomial_bases(4, _MOST_MONOMIALS):
+            if basis["degree"] == 2 and self.settings.samples is None:
+                break
+            gain = rung(basis, 0.5)
+            if self.finished():
+                return
+            if work.spent > 0.35 * work.budget or (gain < O.get("pay", 0.5) and basis["degree"] > 6):
+                break
+        degree = lead.candidate.settings["basis"]["degree"] if lead else 2
+        for count in _RADIAL_COUNTS:
+            basis = {"degree": degree, "rbf": count}
+            if basis_size(self.problem, basis) > (self.settings.samples or np.inf) / 2:
+                return
+            rung(basis, 1)
+            if self.finished():
+                return
+
+    def attempt(self, basis: Any, sampling: str, run: Callable[[], Candidate]) -> Candidate | None:
+        self.attempts.append({"basis": basis, "sampling": sampling})
+        try:
+            candidate = run()
+            check_pointwise(self.problem, candidate, self.fresh)
+        except SolveError as error:
+            self.errors.append(error)
+            self.attempts[-1] |= {"status": str(error.status), "reason": error.reason}
+            if O["v"] and sampling != "region": print("   ", basis, error)
+            return None
+        self.attempts[-1] |= {"status": str(Status.CONVERGED), "iterations": len(candidate.steps)}
+        return candidate
+
+    def residual(self, candidate: Candidate) -> float:
+        residual = self.game.residual(self.fresh, candidate.basis.slope(candidate.coefficients))
+        self.attempts[-1]["residual"] = residual
+        return residual
+
+    def offer(self, score: Score) -> None:
+        self.attempts[-1] |= score.summary()
+        if self.best is None or self.judge.gain(score, self.best) > 0:
+            self.best = score
+
+    def finished(self) -> bool:
+        """A game's guarantee is its dissipation inequality, so there the residual counts too."""
+        best, tolerance = self.best, self.settings.tolerance or TOLERANCE
+        if best is None or not (best.resisted.all() and best.sound):
+            return self.work.spent > 1.4 * self.work.budget
+        exact_enough = not self.game.p or best.residual < 3 * np.sqrt(tolerance)
+        return (best.gap < tolerance and exact_enough) or self.work.spent > 0.9 * self.work.budget
+
+    def failure(self) -> SolveError:
+        if self.best is None:
+            return self.errors[-1]
+        return SolveError(
+            Status.INVALID_VALUE,
+            "no fit gave a controller that settles any start in the region. Try another basis, "
+            "or leave the settings to the solver.",
+        )

@@ -1,21 +1,22 @@
 """The paper's policy iteration: on fixed samples, with the equation projected on the basis."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kpi.arrays import Array, dots, rms
 from kpi.basis import Basis, from_record
 from kpi.closed_loop import Loop
-from kpi.cost import Cost
+from kpi.cost import Cost, fit_cost
 from kpi.errors import SolveError, Status
-from kpi.generator import Generator, exact_generator, snapshot_generator
+from kpi.generator import Generator, exact_generator, fit_generator, snapshot_generator
 from kpi.iteration.candidate import Candidate
-from kpi.lifting import Lifted
+from kpi.lifting import Lifted, lift
 from kpi.method import Method
 from kpi.problem import Problem
 from kpi.problem.plant import push
-from kpi.sampling import Samples
+from kpi.sampling import Samples, Stream, spread_with_corners
 from kpi.simulation import integrate
 
 _TOLERANCE = 1e-8
@@ -32,10 +33,25 @@ class Fitted:
     cost: Cost
 
 
+def fit_on(problem: Problem, basis: Any, samples: Samples) -> Fitted:
+    """The stages again, for a rung that needs other samples or another basis."""
+    lifted = lift(problem, basis, samples)
+    generator = fit_generator(problem, samples, lifted)
+    return Fitted(samples, lifted, generator, fit_cost(problem, samples, lifted))
+
+
 def iterate_on_samples(
-    problem: Problem, method: Method, fitted: Fitted, start: Loop, scheme: str
+    problem: Problem,
+    method: Method,
+    fitted: Fitted,
+    start: Loop,
+    scheme: str,
+    exact_only: bool = False,
 ) -> Candidate:
-    """Evaluate and improve until V stops changing on the samples."""
+    """Evaluate and improve until V stops changing on the samples.
+
+    With ``exact_only``, give up once it is plain that the basis does not hold the value function.
+    """
     game, settings, lifted = problem._game, method.settings, fitted.lifted
     basis, z = from_record(problem, lifted.basis), game.frame.to_scaled(fitted.samples.states)
     gain = fitted.generator.gain[..., : game.m + game.p]
@@ -78,6 +94,8 @@ def iterate_on_samples(
             used = {"sampling": "region", "samples": len(z), "scheme": scheme}
             used |= {"basis": method.basis, "tolerance": tolerance, "max_iterations": limit}
             return Candidate(basis, steps, changes, residuals, used)
+        if exact_only and not nested and len(steps) > 2 and residuals[-1] > max(1e-5, residuals[-3] / 3):
+            raise SolveError(Status.NOT_CONVERGED, f"the residual stalled at {residuals[-1]:.2g}.")
         outer, inputs = value, best
         loop = Loop(game, basis.slope(v), adversary=not nested)
         if nested:
@@ -87,6 +105,29 @@ def iterate_on_samples(
         f"after {limit} iteration(s) V still changed by {changes[-1]:.2g} of its size, against a "
         f"tolerance of {tolerance:g}. {_advice(method, game.p > 0)}",
     )
+
+
+def iterate_on_paths(problem: Problem, method: Method, start: Loop, scheme: str) -> Candidate:
+    """The same on samples along trajectories, drawn anew under each policy from a wider box."""
+    game = problem._game
+    rng = np.random.default_rng([method.settings.seed, Stream.TRAJECTORIES])
+    for share in (0.35, 0.6, 0.8, 1, 1):
+        starts = share * spread_with_corners(game.frame.box, max(60, method.samples // 4), rng)
+        rollout = start.rollout(starts, start.pace(starts), max_rounds=1500, radius=0.02, record=True)
+        paths = rollout.flow.paths
+        assert paths is not None
+        z = paths.values[rollout.settled[paths.start], : game.n]
+        if len(z) < method.samples:
+            raise SolveError(
+                Status.NOT_CONVERGED,
+                f"too few starts in {share:.0%} of the region settle to sample their "
+                f"trajectories. {_advice(method, game.p > 0)}",
+            )
+        samples = Samples(game.frame.to_user(rng.choice(z, method.samples, replace=False)))
+        candidate = iterate_on_samples(problem, method, fit_on(problem, method.basis, samples), start, scheme)
+        start = candidate.loop(problem, adversary=True)
+    candidate.settings["sampling"] = "trajectories"
+    return candidate
 
 
 def _generator(
@@ -143,7 +184,7 @@ def _refuse_aliasing(exact: Array, lifted: Lifted, method: Method) -> None:
 
 
 def _advice(method: Method, game: bool) -> str:
-    tries = ["more iterations", "sampling: trajectories", "another basis"]
+    tries = ["more iterations", "another basis", "leaving the settings to the solver"]
     if method.settings.generator != "exact":
         tries.append("a shorter time_step")
     if game:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpi.arrays import Array, dots
+from kpi.arrays import Array, RowFunction, dots, rms
 from kpi.problem.plant import Plant, pull, push
 from kpi.problem.weights import StateCost
 
@@ -70,6 +70,7 @@ class Game:
         # The running cost is q + a'Wa for the inputs a, and the best replies are -W^-1 K V / 2.
         self.weight = np.diag(np.r_[np.zeros(self.m), np.full(self.p, -(gamma**2))])
         self.weight[: self.m, : self.m] = control_weight
+        self.price = np.sign(np.diag(self.weight))[:, None] * self.weight  # both count as effort
         self._reply = -np.linalg.inv(self.weight) / 2
 
         scale = frame.scale
@@ -126,6 +127,11 @@ class Game:
         inputs = self.best_inputs(gain, slope)
         velocity = drift + push(gain, inputs)
         return dots(slope, velocity) + self.state_cost(z) + self.input_cost(inputs)
+
+    def residual(self, z: Array, slope: RowFunction) -> float:
+        """The RMS of the Isaacs equation over the RMS of q."""
+        residual = rms(self.isaacs(z, slope(z))) / (rms(self.state_cost(z)) or 1.0)
+        return residual if residual < 1e300 else 1e300
 
 
 def _nearest_in_box(target: Array, weight: Array, low: Array, high: Array) -> Array:

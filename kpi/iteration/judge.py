@@ -1,0 +1,119 @@
+"""Candidates compared by simulation, from starts that none of them was fitted on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kpi.arrays import Array
+from kpi.closed_loop import Loop, Pace, Rollout, linear_loop
+from kpi.iteration.candidate import Candidate
+from kpi.iteration.evidence import gather
+from kpi.iteration.work import Work
+from kpi.problem import Problem
+from kpi.riccati import LinearDesign
+
+
+@dataclass(frozen=True)
+class Score:
+    candidate: Candidate
+    settled: NDArray[np.bool_]  # with no disturbance
+    resisted: NDArray[np.bool_]  # and also under the candidate's own adversary
+    cost: Array  # with no disturbance
+    gaps: Array
+    residual: float
+    sound: bool  # V is positive, and near the simulated cost
+
+    @property
+    def gap(self) -> float:
+        return float(self.gaps[self.resisted].mean()) if self.resisted.any() else 1.0
+
+    def summary(self) -> dict[str, Any]:
+        return {"settled_share": float(self.settled.mean()), "gap": self.gap, "residual": self.residual}
+
+
+class Judge:
+    def __init__(self, problem: Problem, design: LinearDesign, starts: Array, work: Work) -> None:
+        self.problem, self.game, self.starts, self.work = problem, problem._game, starts, work
+        self._linear = linear_loop(self.game, design)
+
+    @cached_property
+    def pace(self) -> Pace:
+        return self._linear.pace(self.starts)
+
+    def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
+        return loop.rollout(z, self.pace, 1e-5, max_rounds=1500, record=record)
+
+    def score(self, candidate: Candidate, exact: bool = False) -> Score:
+        """An ``exact`` candidate solves the equation to round-off, and needs no gap measured."""
+        z, slope = self.starts, self.work.metered(candidate.basis, candidate.coefficients)
+        loop = Loop(self.game, slope, adversary=True)
+        contest = self._roll(loop, z, record=True)
+        calm = self._roll(Loop(self.game, slope), z) if self.game.p else contest
+        resisted = calm.settled & contest.settled
+        value = candidate.basis.values(z) @ candidate.coefficients
+        shortfall = contest.flow.values[:, -1]
+        gaps = np.zeros(len(z)) if exact or not resisted.any() else gather(loop, contest, resisted).gaps
+        # V plus the integral of the residual is the cost, with less error than its own integral.
+        cost = np.abs(value + calm.flow.values[:, -1])
+        sound = value.min() >= -1e-10 * value.max()
+        sound &= np.abs(shortfall[resisted]).sum() <= 0.2 * np.abs(value[resisted]).sum()
+        residual = self.game.residual(z, slope)
+        return Score(candidate, calm.settled, resisted, cost, gaps, residual, bool(sound))
+
+    def gain(self, new: Score, old: Score) -> float:
+        """By how much ``new`` is the better: first by starts settled, then by cost or gap."""
+        ranks = [(s.settled.sum(), s.resisted.sum(), s.sound) for s in (new, old)]
+        both = new.resisted & old.resisted
+        if ranks[0] != ranks[1] or not both.any():
+            return np.inf if ranks[0] > ranks[1] else -np.inf
+        if self.game.p:
+            return float((old.gaps - new.gaps)[both].mean())
+        floor = 1e-9 * old.cost[both].max() + 1e-300
+        return float(np.log((old.cost + floor) / (new.cost + floor))[both].mean())
+
+    def notes(self, score: Score) -> list[str]:
+        """What a user must be told: a part of the region lost, or the linear design ahead."""
+        notes = []
+        if not score.settled.all():
+            notes.append(self._coverage(score))
+        linear = self._roll(self._linear, self.starts)
+        both = score.settled & linear.settled
+        if linear.settled.sum() > score.settled.sum():
+            notes.append(
+                f"The linear design is better in reach: it settles {linear.settled.mean():.1%} of "
+                f"the starts, and this controller {score.settled.mean():.1%}."
+            )
+        elif score.cost[both].sum() > 1.001 * linear.cost[both].sum() > 0:
+            extra = score.cost[both].sum() / linear.cost[both].sum() - 1
+            # A game's controller pays for caution, and is worse only if it is not the saddle.
+            if not self.game.p or score.gap > 1e-3:
+                notes.append(f"This controller is worse than the linear design: it costs {extra:.1%} more.")
+        if score.settled.all() and not score.resisted.all():
+            notes.append(
+                f"Under the computed worst-case disturbance only {score.resisted.mean():.1%} of the "
+                "starts settle. Raise gamma, or shrink the region."
+            )
+        if score.gap > 0.1 or not score.sound:
+            notes.append(
+                "V is only a rough solution, so the controller may be well short of optimal. "
+                "kpi.evaluate says where."
+            )
+        return notes
+
+    def _coverage(self, score: Score) -> str:
+        frame, loop = self.game.frame, score.candidate.loop(self.problem)
+        lost = self.starts[~score.settled]
+        ends = np.where(lost < 0, frame.box[:, 0], frame.box[:, 1])
+        share = np.divide(lost, ends, out=np.zeros_like(lost), where=ends != 0).max(axis=1).min()
+        text = f"The controller covers only part of the region: {score.settled.mean():.1%} of the starts settle."
+        for _ in range(12):
+            share *= 0.85
+            if self._roll(loop, share * self.starts).settled.all():
+                low, high = frame.to_user(share * frame.box.T)
+                sides = zip(self.problem.states, low, high, strict=True)
+                box = ", ".join(f"{name} in [{a:.3g}, {b:.3g}]" for name, a, b in sides)
+                return f"{text} All that were tried settle for {box}."
+        return f"{text} No box around the equilibrium was found in which they all do."
