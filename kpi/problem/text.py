@@ -26,13 +26,11 @@ def encoding_of(content: bytes) -> str:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if content.isascii():
         return "utf-8"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "latin-1"
+    text = content.decode("utf-8", errors="replace")
+    # Text in a code page is seldom valid UTF-8 by chance, so a few stray bytes do not rule it out.
+    if 2 * text.count("\ufffd") < len(text) - len(text.encode("ascii", errors="ignore")):
+        return "utf-8"
+    return "cp1252"
 
 
 def read_text(path: Path) -> str:
@@ -41,9 +39,7 @@ def read_text(path: Path) -> str:
         size = path.stat().st_size
         caps.refuse_past(caps.FILE_BYTES, size, "the size in bytes", "Is this the right file?")
         content = path.read_bytes()
-        text = content.decode(encoding_of(content))
+        text = content.decode(encoding_of(content), errors="replace")
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
-    except UnicodeDecodeError as error:
-        raise InputError(f"is not valid {error.encoding} text. Save it as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
