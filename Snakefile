@@ -1,9 +1,8 @@
-"""Solve, judge and track every run of a config file. docs/sweeps.md is the manual.
-
-Each output is named by a key: a hash of its settings, its inputs' keys and its code. What
-exists is therefore up to date, and inputs are `ancient` because their times say nothing.
-workflow/scripts/keys.py holds what each stage reads, and stages.py what it calls.
-"""
+# Solve, judge and track every run of a config file. docs/sweeps.md is the manual.
+#
+# Each output is named by a key: a hash of its settings, its inputs' keys and its code. What
+# exists is therefore up to date, and inputs are `ancient` because their times say nothing.
+# workflow/scripts/keys.py holds what each stage reads, and stages.py what it calls.
 
 from workflow.scripts.sweep import Sweep
 
@@ -21,7 +20,6 @@ localrules:
 
 
 rule all:
-    default_target: True
     input:
         ancient([sweep.summary.output, sweep.track.output]),
 

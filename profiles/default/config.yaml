@@ -2,7 +2,7 @@
 # Jobs are threads that hand their work to warm processes, and not a new Snakemake each.
 force-use-threads: true
 scheduler: greedy
-max-jobs-per-timespan: 10000/1s
+scheduler-subsample: 128
 # A crash in one run stops no other.
 keep-going: true
 # The same command finishes a sweep that was killed. The workflow holds a lock of its own.

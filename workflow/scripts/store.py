@@ -13,7 +13,7 @@ DATABASE = Path("mlflow.db")
 DEFAULT_URI = f"sqlite:///{DATABASE}"
 ARTIFACTS = Path("mlruns")
 KEY_TAG = "kpi.key"  # names the result
-FILES_TAG = "kpi.files"  # names its files, and is set once all of them are stored
+FILES_TAG = "kpi.files"  # names the version of its files
 
 
 def tracking_uri() -> str:
@@ -74,7 +74,8 @@ def lacks(files_keys: set[str]) -> bool:
     query = (
         "SELECT value, artifact_uri FROM tags JOIN runs USING (run_uuid) "
         "JOIN experiments USING (experiment_id) "
-        "WHERE key = ? AND experiments.name = ? AND runs.lifecycle_stage = 'active'"
+        "WHERE key = ? AND experiments.name = ? AND runs.lifecycle_stage = 'active' "
+        "AND status != 'RUNNING'"
     )
     try:
         with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as db:

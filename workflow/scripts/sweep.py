@@ -27,11 +27,16 @@ class Sweep:
             self.plan = _current_plan(workflow) if workflow.is_main_process else last_plan()
         self.summary, self.track = self.plan.totals["summary"], self.plan.totals["track"]
         self.comparison = [COMPARISON.as_posix()] * self.summary.arguments["figures"]
+        self._workflow = workflow
         self._pool = Pool(self.plan.sources)
         self._warnings: list[str] = []
         atexit.register(self._pool.close)
 
     def inputs(self, wildcards: Any) -> list[str]:
+        if self._workflow.remote_exec:
+            # Snakemake does not pass force-use-threads on to a group, whose stages would each
+            # start it anew. No hook runs there, and the setting does not exist before this call.
+            self._workflow.execution_settings.use_threads = True
         return [path.as_posix() for path in self.plan.jobs[wildcards.key].inputs.values()]
 
     def memory(self, wildcards: Any, attempt: int) -> int:
@@ -61,6 +66,10 @@ class Sweep:
         with plain_errors():
             self._lock = lock_results()
             self.plan.save()
+        if self._workflow.local_exec:
+            # The limiter spares a cluster's queue, and no flag turns it off. Each job leaves it a
+            # timer that renews itself, so the cost of a long sweep would grow as its square.
+            self._workflow.scheduler.job_rate_limiter = None
         for run in self.plan.runs:
             if not run.jobs["publish"].output.exists():
                 withdraw(run.name)

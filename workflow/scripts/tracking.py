@@ -79,35 +79,43 @@ def _tracked(client: MlflowClient, experiment: str) -> Iterator[Run]:
 
 def _log(client: MlflowClient, experiment: str, run: PlannedRun, known: Run | None) -> None:
     """Make the MLflow run, or complete one that was interrupted. Every step can be repeated."""
-    files_key = run.jobs["publish"].key
-    stored = known.data.tags.get(store.FILES_TAG) if known else None
-    if known and stored == files_key and not store.lost(known.info.artifact_uri):
+    files = RunTag(store.FILES_TAG, run.jobs["publish"].key)
+    whole = known is not None and known.info.status != "RUNNING"
+    same_files = known is not None and known.data.tags.get(files.key) == files.value
+    if known and whole and same_files and not store.lost(known.info.artifact_uri):
         return
     record = read_record(run.name)
-    tags = {store.KEY_TAG: run.key, "experiment": run.experiment, "status": record["status"]}
-    tags["verified"] = str(record["verified"]).lower()
-    tags["reason"] = record.get("reason", "")
-    tags["findings"] = "\n".join(finding["text"] for finding in record.get("findings", []))
-    tags["notes"] = "\n".join(record.get("notes", []))
-    tags = {name: text[:_LONGEST_TEXT] for name, text in tags.items() if text}
-    known = known or client.create_run(experiment, tags=tags, run_name=run.name)
+    known = known or client.create_run(experiment, tags=_tags(record), run_name=run.name)
     run_id = known.info.run_id
-    if stored is None:
-        settings = record["settings"]
-        params = [
-            Param(key, label(settings[name])[:_LONGEST_TEXT])
-            for name, key in _keys(settings).items()
-            if key not in known.data.params
-        ]
-        # With one timestamp for the run, the store drops a value that is sent a second time.
-        start = known.info.start_time
-        metrics = [Metric(key, value, start, step) for key, value, step in _metrics(record)]
-        client.log_batch(run_id, metrics, params)
     for name in (*record["files"], "metrics.json"):
         client.log_artifact(run_id, str(RUNS / run.name / name))
-    if stored is None:
-        client.set_terminated(run_id, "FINISHED" if record["status"] == "converged" else "FAILED")
-    client.log_batch(run_id, tags=[RunTag(store.FILES_TAG, files_key)])
+    if whole:
+        client.log_batch(run_id, tags=[files])
+        return
+    settings = record["settings"]
+    params = [
+        Param(key, label(settings[name])[:_LONGEST_TEXT])
+        for name, key in _keys(settings).items()
+        if key not in known.data.params
+    ]
+    # With one timestamp for the run, the store drops a value that is sent a second time.
+    start = known.info.start_time
+    metrics = [Metric(key, value, start, step) for key, value, step in _metrics(record)]
+    client.log_batch(run_id, metrics, params, [files])
+    client.set_terminated(run_id, "FINISHED" if record["status"] == "converged" else "FAILED")
+
+
+def _tags(record: Mapping[str, Any]) -> dict[str, str]:
+    tags = {
+        store.KEY_TAG: record["key"],
+        "experiment": record["experiment"],
+        "status": record["status"],
+        "verified": str(record["verified"]).lower(),
+        "reason": record.get("reason", ""),
+        "findings": "\n".join(finding["text"] for finding in record.get("findings", [])),
+        "notes": "\n".join(record.get("notes", [])),
+    }
+    return {name: text[:_LONGEST_TEXT] for name, text in tags.items() if text}
 
 
 def _metrics(record: Mapping[str, Any]) -> Iterator[tuple[str, float, int]]:

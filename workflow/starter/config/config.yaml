@@ -12,4 +12,4 @@ experiments:
     # A run for every combination. Any problem or method key will do, dotted if it is nested.
     sweep:
       gamma: [2, 4]
-      cost.control: [0.5, 1]
+      # cost.control: [0.5, 1]
