@@ -14,7 +14,7 @@ from kpi.logs.terms import DRIFT, Terms
 
 # Each is the size past which a fault is a note, then a finding, then an error.
 _MISSED = 0.02, 0.1, 0.4  # RMS of a rate that other terms would explain
-_UNEXPLAINED = 0.15, 0.5, np.inf  # RMS of a rate that neither terms nor sensor noise explain
+_UNEXPLAINED = 0.15, 0.35, np.inf  # RMS of a rate that neither terms nor sensor noise explain
 _REACH = 1.2, 1.6, 3.0  # of the region, over that of the logs
 _UNCERTAIN = 0.1, 0.3, np.inf  # RMS by which the refits' rates stray in the region
 

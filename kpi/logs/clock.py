@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.compute
 
 from kpi.arrays import Array
 from kpi.errors import InputError
@@ -41,13 +43,20 @@ def in_seconds(table: Table, time: Array) -> Array:
     for factor, spellings in _SUBSECOND.items():
         if unit in spellings.casefold().split():
             table.notes.append(f"the time is in {unit} and was converted to seconds.")
+            table.units[TIME] = "s"
             return (time - np.fmin.reduce(time, initial=np.inf)) * factor
-    if unit not in ("", "s", "sec", "secs", "second", "seconds"):
+    if unit in ("s", "sec", "secs", "second", "seconds"):
+        table.units[TIME] = "s"
+    elif unit:
         table.notes.append(f"the time is in '{unit}', so rates are per '{unit}'.")
     elif np.fmin.reduce(time, initial=np.inf) > 1e11 and np.isfinite(time).any():
         table.notes.append(
             "the time looks like ticks since 1970, so rates are per tick. For seconds, put the "
             "unit in its header, as in 'time [ms]'."
+        )
+    elif not unit and 36_000 < time[0] < 60_000 and np.median(np.abs(np.diff(time))) < 9e-4:
+        table.notes.append(
+            "the time looks like a spreadsheet's count of days. If it is, rates are per day."
         )
     return time
 
@@ -82,17 +91,20 @@ def _refuse(table: Table, text: pd.Series, wrong: pd.Series) -> None:
 
 
 def _by_parts(table: Table, text: pd.Series) -> pd.Series:
-    parts = text.astype(object).str.extract(_STAMP)
-    dated = parts["date"].notna()
-    _refuse(table, text, parts["first"].isna() | (dated != dated.iloc[0]))
+    # Arrow's own extraction, since that of pandas makes a Python string of every part.
+    found = pyarrow.compute.extract_regex(pyarrow.array(text), _STAMP)
+    parts = pd.Series(found, text.index, pd.ArrowDtype(found.type)).struct.explode()
+    _refuse(table, text, parts["first"].isna())
+    dated, half = (parts["date"] != "").astype(bool), parts["half"].str.upper()
     first, second, third, fraction = (
-        parts[key].astype(float) for key in ("first", "second", "third", "fraction")
+        parts[key].mask(parts[key] == "").astype("float64[pyarrow]").astype(float)
+        for key in ("first", "second", "third", "fraction")
     )
     # With no date, 12:30 may be hours or minutes, and 12:30.5 is minutes.
-    minutes = third.isna() & ~dated & parts["half"].isna()
-    _refuse(table, text, (minutes & fraction.isna().all()) | (second >= 60) | (third >= 61))
-    afternoon = parts["half"].isin(["PM", "pm"])
-    hours = first.where(parts["half"].isna(), first % 12 + 12 * afternoon)
+    minutes = third.isna() & ~dated & (half == "").astype(bool)
+    unclear = (minutes & fraction.isna().all()) | (dated != dated.iloc[0])
+    _refuse(table, text, unclear | (second >= 60) | (third >= 61))
+    hours = first.where(half == "", first % 12 + 12 * (half == "PM").astype(bool))
     seconds = (3600 * hours + 60 * second + third.fillna(0)).mask(minutes, 60 * first + second)
     if dated.iloc[0]:
         seconds += _days(table, text, parts["date"]) * 86400
@@ -102,7 +114,7 @@ def _by_parts(table: Table, text: pd.Series) -> pd.Series:
 def _days(table: Table, text: pd.Series, dates: pd.Series) -> Array:
     """Days since the first row. Whether the day or the month comes first may not matter."""
     codes, distinct = pd.factorize(dates)
-    spaced = pd.Series(distinct).str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()
+    spaced = pd.Series([*distinct]).str.replace(r"[-/.,\s]+", " ", regex=True).str.strip()
     if spaced.str.fullmatch(r"\d+ days?").all():  # as pandas writes a duration
         return spaced.str.split().str[0].to_numpy(float)[codes]
     readings, unread = set(), np.ones(len(distinct), dtype=bool)

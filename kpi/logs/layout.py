@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from kpi.errors import InputError
 from kpi.logs.table import TIME, Wanted, split_unit
 
-COMMENTS = ("#", "%", "//")
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # #N/A and #REF! are spreadsheet cells
 _SEPARATORS = "\t;,| "
 _STARTS_AS_NUMBER = re.compile(r"\s*\"?\s*[-+−]?[.,]?\d")
 _NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
@@ -64,7 +64,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def _holds_cells(line: str) -> bool:
-    return bool(line.strip(_SEPARATORS + '"\n')) and not line.lstrip().startswith(COMMENTS)
+    return bool(line.strip(_SEPARATORS + '"\n')) and not _marked(line)
 
 
 def _readings(line: str) -> Iterator[list[str]]:
@@ -77,19 +77,17 @@ def _readings(line: str) -> Iterator[list[str]]:
 
 
 def _marked(line: str) -> bool:
-    return line.lstrip().startswith(COMMENTS)
+    return bool(COMMENT.match(line))
 
 
 def _header(lines: Sequence[str], wanted: Wanted) -> tuple[int, list[list[str]]]:
     """The line with the most names, and its best readings. A title may hold them too."""
     best: tuple[int, int, list[list[str]]] = (0, -1, [])
     for index, line in enumerate(lines):
+        complete = best[0] >= len(wanted.headers) - len(wanted.optional)
+        if complete and _STARTS_AS_NUMBER.match(line):
+            break
         if not line.strip():
-            continue
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in re.split(r'[\s;,|"]+', line))
-        if numbers >= 3 and not _marked(line) and not re.search(r"[^\W\d_]{2}", line):
-            if best[0] >= len(wanted.headers) - len(wanted.optional):
-                break
             continue
         scored = [(len(wanted.matches(cells)), cells) for cells in _readings(line)]
         score = max(count for count, _ in scored)
@@ -122,9 +120,10 @@ def _agreeing(readings: list[list[str]], below: list[tuple[int, str]]) -> tuple[
     best: tuple[float, str, list[str]] = (0, "", [])
     for separator in _SEPARATORS:
         rows = [split(line, separator) for line in sample]
-        for headers in readings:
+        for headers in map(list, dict.fromkeys(map(tuple, readings))):
             width = len(_trimmed(headers))
-            score = sum(len(_trimmed(row)) <= width <= len(row) for row in rows)
+            fitting = [row for row in rows if len(_trimmed(row)) <= width <= len(row)]
+            score = sum(1 + sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in fitting)
             # R leaves its row numbers without a header.
             counted = [row[:1] for row in rows] == [[str(k + 1)] for k in range(len(rows))]
             if counted and all(len(_trimmed(row)) == width + 1 for row in rows):

@@ -42,34 +42,41 @@ def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
     region = probe_states(problem._frame.region, problem._frame.rest)
 
     duration = choose_duration(blank, terms, logs, pieces)
+    rough = moments(blank, terms, logs, pieces, duration)
+    survey = Regression(rough, len(terms))
+    excitation.check_independent(survey, terms, terms.texts(problem.states, logs.logged, 6))
+    model = replace(blank, terms=terms, coefficients=survey.coefficients())
+    if model.coefficients.any():  # fewer terms leave room for longer windows
+        duration = max(duration, choose_duration(blank, model.pruned().terms, logs, pieces))
     probed = terms + probe_terms(problem, len(logs.logged), terms)
-    model, sums = _fit(blank, terms, probed, logs, pieces, duration)
+    model, sums = _refine(model, probed, logs, pieces, duration)
     regression = Regression(sums, len(terms))
     adequacy.check_coverage(model, terms, logs, x, region, doubts)
     texts = probed.texts(problem.states, logs.logged, 6)
     adequacy.check_terms(model, Regression(sums, len(probed)), texts, doubts)
-    adequacy.check_effects(model, regression, x, doubts)
+    adequacy.check_effects(model, survey, x, doubts)
     left = regression.left(model.coefficients) - sums.exposure.sum() * noise
     adequacy.check_fit(model, np.sqrt(np.maximum(left, 0) / regression.motion), doubts)
 
-    def refit(weights: Array) -> Model:
+    def refit(weights: Array, start: Array) -> Model:
         again = Regression(sums, len(terms), weights)
-        return replace(model, coefficients=again.coefficients(model.coefficients))
+        return replace(model, coefficients=again.coefficients(start))
 
     held = np.arange(len(sums.count)) % 5 == 2
-    tested = replace(model, coefficients=Regression(sums, len(terms), 1.0 * ~held).coefficients())
+    unseen = Regression(rough, len(terms), 1.0 * ~held).coefficients()
+    tested = refit(1.0 * ~held, unseen)
     test = Regression(sums, len(terms), 1.0 * held)
     # Against the motion in all of the logs, since the held-back part may be nearly at rest.
     fit = 1 - test.left(tested.coefficients) / test.count / (regression.motion / regression.count)
 
     # Random weights, where drawing groups could lose the only one that moves an input.
     draws = rng.dirichlet(np.ones(len(held)), _REFITS) * len(held)
-    refits = [_rounded(refit(weights)).pruned() for weights in draws]
+    refits = [_rounded(refit(weights, model.coefficients)).pruned() for weights in draws]
     model = model.pruned()
     usual, uncertainty = _spread(model, refits, x, u, region)
     adequacy.check_uncertainty(uncertainty, doubts)
     trim, notes = rest_inputs(model, refits, x, usual)
-    pace = float(np.median(x.std(axis=0) / np.maximum(_size(model.rate(x, u)), 1e-300)))
+    pace = float(np.min(x.std(axis=0) / np.maximum(_size(model.rate(x, u)), 1e-300)))
     return {
         "dynamics": resting_equations(model, trim),
         "notes": doubts.notes + notes,
@@ -86,21 +93,18 @@ def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
     }
 
 
-def _fit(
-    model: Model, terms: Terms, probed: Terms, logs: Logs, pieces: Pieces, duration: float
+def _refine(
+    model: Model, probed: Terms, logs: Logs, pieces: Pieces, duration: float
 ) -> tuple[Model, Moments]:
     """Each pass integrates along the path that the one before found between the rows."""
-    for number in range(4):
-        sums = moments(model.pruned(), probed if number else terms, logs, pieces, duration)
-        regression = Regression(sums, len(terms))
-        if not number:
-            texts = terms.texts(model.problem.states, model.logged, 6)
-            excitation.check_independent(regression, terms, texts)
-        before, model = model, replace(model, terms=terms, coefficients=regression.coefficients())
-        if number:
-            moved = (model.coefficients - before.coefficients) * regression.size[:, None]
-            if (np.sum(moved * (regression.gram @ moved), axis=0) < 1e-6 * regression.motion).all():
-                break
+    for _ in range(3):
+        sums = moments(model.pruned(), probed, logs, pieces, duration)
+        regression, before = Regression(sums, len(model.terms)), model.coefficients
+        model = replace(model, coefficients=regression.coefficients(before))
+        moved = (model.coefficients - before) * regression.size[:, None]
+        change = np.sum(moved * (regression.gram @ moved), axis=0)
+        if (change < 1e-8 * regression.motion + 0.1 * regression.left(model.coefficients)).all():
+            break
     return model, sums
 
 

@@ -18,30 +18,36 @@ _COMMA = rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}(\.[0-9]{{3}})+)(,[0-9]*)?|,[0-9]+){_
 def as_text(column: pd.Series) -> pd.Series:
     """The cells that are not missing, trimmed."""
     text = column.dropna().astype("string[pyarrow]").str.strip()
-    return text[~text.str.fullmatch(_MISSING)]
+    missing = text.str.fullmatch(_MISSING)
+    return text[~missing] if missing.any() else text
 
 
 def read_numbers(table: Table, names: Sequence[str]) -> dict[str, Array]:
     """These columns as floats, with NaN for a missing value."""
-    cells = table.cells
-    texts = {name: _tidied(cells[name]) for name in names if cells[name].dtype.kind in "OSU"}
-    marks = {name: _decimal_mark(table, name, text) for name, text in texts.items()}
-    columns = {}
+    cells, columns, marks, undecided = table.cells, {}, set(), {}
     for name in names:
-        if name in texts:
-            text = texts[name]
-            mark = marks[name] or _borrowed_mark(table, name, text, set(marks.values()))
-            text = text.str.replace("," if mark == "." else ".", "", regex=False)
-            column = text.str.replace(",", ".").astype("float64[pyarrow]").reindex(cells.index)
-        elif cells[name].dtype.kind in "biuf":
-            column = cells[name]
-        else:
+        if cells[name].dtype.kind in "biuf":
+            columns[name] = cells[name].to_numpy(float, na_value=np.nan)
+        elif cells[name].dtype.kind not in "OSU":
             raise InputError(
                 f"column '{table.headers[name]}' holds {cells[name].dtype}. Give real numbers."
             )
-        values = column.to_numpy(float, na_value=np.nan)
-        columns[name] = np.where(np.isfinite(values), values, np.nan)
-    return columns
+        elif mark := _decimal_mark(table, name, text := _tidied(cells[name])):
+            columns[name] = _converted(text, mark, cells.index)
+            marks.add(mark)
+        else:
+            undecided[name] = text
+    for name, text in undecided.items():
+        columns[name] = _converted(text, _borrowed_mark(table, name, text, marks), cells.index)
+    return {name: np.where(np.isfinite(columns[name]), columns[name], np.nan) for name in names}
+
+
+def _converted(text: pd.Series, mark: str, rows: pd.Index) -> Array:
+    if mark == ",":
+        text = text.str.replace(".", "", regex=False).str.replace(",", ".")
+    elif text.str.contains(",", regex=False).any():
+        text = text.str.replace(",", "")
+    return text.astype("float64[pyarrow]").reindex(rows).to_numpy(float, na_value=np.nan)
 
 
 def _tidied(column: pd.Series) -> pd.Series:
@@ -72,14 +78,13 @@ def _decimal_mark(table: Table, name: str, text: pd.Series) -> str | None:
     )
 
 
-def _borrowed_mark(table: Table, name: str, text: pd.Series, others: set[str | None]) -> str:
+def _borrowed_mark(table: Table, name: str, text: pd.Series, others: set[str]) -> str:
     """For a column of cells such as 1,234, where the comma may be decimal or mark thousands."""
     marked = text[text.str.contains("[.,]")]
     if marked.empty:
         return "."
     own = {mark for mark in ".," if marked.str.contains(mark, regex=False).any()}
-    shown = {mark for mark in others if mark} or {"."}
-    if len(own) == 1 and own == shown:
+    if len(own) == 1 and own == (others or {"."}):
         return own.pop()
     raise InputError(
         f"{table.place(name, marked.index[0])}: {marked.iloc[0]!r} is ambiguous, since its mark "

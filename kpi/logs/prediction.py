@@ -28,7 +28,7 @@ def stretches(
     records = []
     for first, steps in zip(chosen.first, chosen.steps, strict=True):
         step = (logs.time[first + steps] - logs.time[first]) / steps
-        length = int(min(np.clip(3 * pace / step, 10, 1000), steps))
+        length = int(min(np.clip(2 * pace / step, 10, 1000), steps))
         starts = first + length * np.arange(min(steps // length, _RESTARTS))
         kept = np.unique(np.linspace(0, length, _POINTS, dtype=int))
         rows = (starts[:, None] + kept).ravel()

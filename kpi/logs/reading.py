@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow
 from numpy.typing import NDArray
 
 from kpi.arrays import Array
@@ -45,12 +46,13 @@ def read_logs(problem: Problem) -> Logs:
             table = _table(path, wanted)
             found = [name for name in variables if name in table.cells]
             names = names or found
-            _check_alike(table, path, set(names) ^ set(found), paths[0], units)
             if clock.holds_stamps(table):
-                time, values = clock.read_stamps(table), read_numbers(table, names)
+                time, values = clock.read_stamps(table), read_numbers(table, found)
             else:
-                values = read_numbers(table, [*names, TIME])
+                values = read_numbers(table, [*found, TIME])
                 time = clock.in_seconds(table, values.pop(TIME))
+            _check_alike(table, path, set(names) ^ set(found), paths[0], units)
+            pyarrow.default_memory_pool().release_unused()  # of the columns' working copies
             parts.append(cut(table, time, values, len(problem.states)))
         notes += [(path.name, note) for note in table.notes]
     time, block, first = map(np.concatenate, zip(*parts, strict=True))

@@ -46,18 +46,16 @@ class Regression:
     def floor(self, state: int) -> float:
         return _NEGLIGIBLE * max(self.motion[state], self.total[state])
 
-    def select(self, state: int, penalty: float, used: Index | None = None) -> Index:
+    def select(self, state: int, penalty: float, used: Index) -> Index:
         """Drop the weakest term, or take back the strongest, until neither pays the penalty."""
-        every = np.arange(len(self.size))
-        used = every if used is None else used
-        for _ in range(4 * len(every)):
+        for _ in range(4 * len(self.size)):
             fit = self.solve(state, used)
             price = penalty * self.variance(state, fit)
             loss = fit.coefficients**2 / np.abs(np.diag(fit.inverse))
             weak = np.argsort(loss)[: np.count_nonzero(loss < price)]
             if len(weak):
                 # Among hundreds of terms, one at a time would be slow; any mistake is taken back.
-                used = np.delete(used, weak[: 1 + len(weak) // 40 * 4])
+                used = np.delete(used, weak[: 1 + (len(weak) > 40) * len(weak) // 4])
                 continue
             others, gain = self.gains(state, used, fit)
             if not len(others) or gain.max() < 1.2 * price:
@@ -79,10 +77,18 @@ class Regression:
         # The risk inflation criterion: of many idle terms, the luckiest gains about this much.
         penalty = max(2 * np.log(coefficients.size), 2)
         for state in range(coefficients.shape[1]):
-            first = None if start is None else np.flatnonzero(start[:, state])
-            used = self.select(state, penalty, first)
+            if start is not None:
+                used = self.select(state, penalty, np.flatnonzero(start[:, state]))
+            else:  # a search from either end may stall among terms that stand in for each other
+                ends = np.arange(len(self.size)), np.arange(0)
+                found = [self.select(state, penalty, end) for end in ends]
+                used = found[np.argmin([self._score(state, penalty, each) for each in found])]
             coefficients[used, state] = self.solve(state, used).coefficients / self.size[used]
         return coefficients
+
+    def _score(self, state: int, penalty: float, used: Index) -> float:
+        left = self.solve(state, used).left + self.count * self.floor(state)
+        return self.count * np.log(left) + penalty * len(used)
 
     def left(self, coefficients: Array) -> Array:
         """Each state's sum of squared residuals under any coefficients."""

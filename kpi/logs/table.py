@@ -68,7 +68,7 @@ class Table:
 
     cells: pd.DataFrame  # a column for each name that was found
     headers: Mapping[str, str]
-    units: Mapping[str, str]  # where the file states them
+    units: dict[str, str]  # where the file states them
     restarts: Sequence[int] = ()  # rows at which the header comes again
     notes: list[str] = field(default_factory=list)
 

@@ -86,7 +86,10 @@ def probe_terms(problem: Problem, inputs: int, candidates: Terms) -> Terms:
 
     def powers(degrees: range, copies: int) -> list[sympy.Expr]:
         few = [d for d in degrees if copies * math.comb(n + d, n) <= _MOST_PROBES]
-        return monomials(problem, max(few, default=degrees[0]))
+        mixed = monomials(problem, max(few, default=degrees[0]))
+        # With many states there is room only for each state's own squares and cubes.
+        own = [base**d for d in (2, 3) for base in monomials(problem, 1)[1:]]
+        return [*dict.fromkeys(mixed + own[: 5 * _MOST_PROBES // copies])]
 
     terms = _combined(powers(range(1, 6), 1), powers(range(4), 2 * inputs), inputs)
     return terms.only([pair not in known for pair in zip(terms.factors, terms.inputs, strict=True)])

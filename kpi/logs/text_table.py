@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from kpi.errors import InputError
-from kpi.logs.layout import COMMENTS, Layout, find_layout
+from kpi.logs.layout import COMMENT, Layout, find_layout
 from kpi.logs.table import Table, Wanted
 from kpi.problem.text import encoding_of
 
@@ -23,30 +23,29 @@ _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1257 cp932 gbk cp949 cp950 cp850 ma
 
 
 def read_text_table(path: Path, wanted: Wanted) -> Table:
-    encoding = encoding_of(path.read_bytes())
-    try:
-        layout, encoding = _layout(path, encoding, wanted)
-        with path.open(encoding=encoding) as file:
-            return _Body(layout).read(file)
-    except UnicodeError:
-        raise InputError(f"is not valid {encoding} text. Save it as UTF-8.") from None
+    layout, encoding = _layout(path, encoding_of(path.read_bytes()), wanted)
+    # A byte that cannot be decoded is harmless in a note, and is no number anywhere else.
+    with path.open(encoding=encoding, errors="replace") as file:
+        return _Body(layout).read(file)
 
 
 def _layout(path: Path, encoding: str, wanted: Wanted) -> tuple[Layout, str]:
     """A code page is not marked in the file. The right one spells the headers asked for."""
     encodings = [encoding]
-    if not encoding.startswith("utf") and not "".join(wanted.headers.values()).isascii():
+    if not "".join(wanted.headers.values()).isascii():
         encodings += _CODE_PAGES.split()
     layouts, errors = [], []
     for candidate in encodings:
         try:
-            with path.open(encoding=candidate) as file:
+            with path.open(encoding=candidate, errors="replace") as file:
                 lines = [line.lstrip("\ufeff") for line in islice(file, _HEAD)]
-            if any("\0" in line.rstrip("\0") for line in lines[:3]):
+            if sum(line.rstrip("\0").count("\0") for line in lines[:3]) > 3:
                 raise InputError("is not text. Save it as CSV, Parquet, .mat or .npz.")
             layouts.append((find_layout(lines, wanted), candidate))
-        except (InputError, UnicodeError) as error:
+        except InputError as error:
             errors.append(error)
+        if layouts and len(layouts[-1][0].places) == len(wanted.headers):
+            break
     if not layouts:
         raise errors[0]
     return max(layouts, key=lambda pair: len(pair[0].places))
@@ -61,9 +60,17 @@ class _Body:
 
     def read(self, file: Iterable[str]) -> Table:
         layout, rows, parts = self.layout, self._rows(file), []
-        while chunk := list(islice(rows, _CHUNK)):
-            numbers, cells = zip(*chunk, strict=True)
-            columns = dict(zip(layout.places, zip(*cells, strict=True), strict=True))
+        names, pick = [*layout.places], itemgetter(*layout.places.values())
+        while True:
+            # Flat lists, since a tuple kept for each row would set off the garbage collector.
+            numbers: list[int] = []
+            flat: list[str] = []
+            for cells in islice(rows, _CHUNK):
+                numbers.append(self.row)
+                flat += pick(cells)
+            if not numbers:
+                break
+            columns = {name: flat[k :: len(names)] for k, name in enumerate(names)}
             parts.append(pd.DataFrame(columns, pd.Index(numbers), dtype="string[pyarrow]"))
         if not parts:
             raise InputError("has no data below its header.")
@@ -76,12 +83,12 @@ class _Body:
             bare = line.strip().strip("\0\x1a\ufeff")
             if bare == layout.header_line:  # logs that were joined end to end
                 self.restarts.append(self.row)
-            elif bare and not (bare.startswith(COMMENTS) and not bare.startswith("#N/A")):
+            elif bare and not COMMENT.match(bare):
                 yield " ".join(line.split()) if layout.separator == " " else line
 
-    def _rows(self, file: Iterable[str]) -> Iterator[tuple[int, tuple[str, ...]]]:
+    def _rows(self, file: Iterable[str]) -> Iterator[list[str]]:
         layout = self.layout
-        pick, width = itemgetter(*layout.places.values()), len(layout.headers)
+        width = len(layout.headers)
         least = width if layout.separator == " " else layout.least
         short = None  # an error, unless nothing whole follows it
         reader = csv.reader(
@@ -102,7 +109,7 @@ class _Body:
                         f"row {row}: has {count} cell(s), and the header has {width}. Mend the "
                         "row, or put # before it. Write NaN for a missing value."
                     )
-                yield self.row, pick(cells)
+                yield cells
         except csv.Error as error:
             raise InputError(
                 f"row {last + 1}: cannot be read ({error}). Mend its quotes."

@@ -60,13 +60,16 @@ def cut(
             f"that wraps, split the trajectories; the first is at "
             f"{table.place(names[column], rows[row + 1])}."
         )
-    joined &= ~jumps.any(axis=1)
+    joined &= ~jumps.any(axis=1) & ~_stuck(block, jumps, joined)
     if not joined.any():
         raise InputError(
             "has no two rows in succession with every value. If the columns were logged at "
             "different rates, resample them to common times."
         )
     used = np.r_[joined, False] | np.r_[False, joined]
+    for column, name in enumerate(values):
+        steps = np.r_[joined, False][used][:-1]
+        _note_odd_values(table, name, block[used, column], rows[used], steps, column < states)
     return block[used, -2], block[used, :-2], np.r_[True, ~joined][used]
 
 
@@ -120,8 +123,45 @@ def _jumps(states: Array, inputs: Array, joined: Mask) -> Mask:
 def _abrupt(column: Array, joined: Mask) -> Mask:
     change = np.abs(np.diff(column)[joined])
     low, high = np.percentile(column[1:][joined], [2, 98])
+    # A coarse or slow sensor sits still and then ticks over, so only its ticks are compared.
+    moved, usual = change > 0, np.zeros(len(change))
+    if moved.sum() <= 11:
+        return np.zeros_like(moved)
     # The third largest, since a glitch makes two large changes.
-    usual = ndimage.rank_filter(change, -3, 11, mode="mirror")
-    # A coarse sensor that sits still and then ticks over has not jumped.
-    tick = np.percentile(change[change > 0], 25) if np.count_nonzero(change) > 4 else 0
-    return (change > _JUMP * np.maximum(usual, tick)) & (change > 0.1 * (high - low))
+    usual[moved] = ndimage.rank_filter(change[moved], -3, 11, mode="mirror")
+    # An angle that rests where it wraps does so again and again.
+    wraps = change > max(0.8 * np.ptp(column[1:][joined]), _JUMP * np.median(change[moved]))
+    return wraps | ((change > _JUMP * usual) & (change > 0.1 * (high - low)))
+
+
+def _stuck(states: Array, jumps: Mask, joined: Mask) -> Mask:
+    """The steps on which a state stays at a value that it jumped to, such as -9999."""
+    stuck = np.zeros_like(joined)
+    for column in np.flatnonzero(jumps.any(axis=0)):
+        still = joined & (np.diff(states[:, column]) == 0)
+        runs = ndimage.label(still)[0]
+        entered = runs[1:][jumps[:-1, column]]
+        left = runs[:-1][jumps[1:, column]]
+        stuck |= still & np.isin(runs, np.r_[entered, left])
+    return stuck
+
+
+def _note_odd_values(
+    table: Table, name: str, column: Array, rows: Array, joined: Mask, state: bool
+) -> None:
+    low, high = np.percentile(column, [2, 98])
+    far = np.abs(column - (low + high) / 2) > 30 * (high - low)
+    if not state and high > low and far.any():
+        table.notes.append(
+            f"{far.sum()} value(s) of an input lie far outside its usual range; the first is at "
+            f"{table.place(name, rows[far][0])}. Delete any that is a glitch."
+        )
+    change = np.abs(np.diff(column)[joined])
+    ticks = np.flatnonzero(change[:-1])
+    if state and len(ticks) > 20:
+        coarse = np.median(change[ticks]) < 3 * change[ticks].min()
+        if np.mean(change[ticks + 1] == 0) > 0.9 and not coarse:
+            table.notes.append(
+                f"column '{table.headers[name]}' repeats each value, as a slower sensor does. That "
+                "delays it and biases the fit. Keep only the rows in which it is fresh."
+            )
