@@ -19,6 +19,7 @@ _MODULES = dict.fromkeys((*STAGES, "figures"), "stages")
 _MODULES |= {"publish": "publishing", "summary": "summary", "track": "tracking"}
 # Left to choose the basis, `iterate` may climb to about this many samples times terms.
 _LADDER_VALUES = 20_000_000
+_BYTES_A_LOGGED_VALUE = 10
 
 
 def make_plan(path: Path, overrides: Mapping[str, Any]) -> Plan:
@@ -42,7 +43,7 @@ def make_plan(path: Path, overrides: Mapping[str, Any]) -> Plan:
 def _plan_run(plan: Plan, run: Run, reads: Mapping[str, Any], figures: bool) -> PlannedRun:
     problem, method = run.problem, run.method
     definition = problem._definition()
-    arguments = {
+    arguments: dict[str, Any] = {
         "problem": json.dumps(definition),
         "source": problem._source,
         "logs": keys.log_digests(problem),
@@ -53,6 +54,7 @@ def _plan_run(plan: Plan, run: Run, reads: Mapping[str, Any], figures: bool) -> 
         "evaluation": run.evaluation,
     }
     values = method.samples * basis_size(problem, method.basis)
+    values += sum(path.stat().st_size for path in arguments["logs"]) // _BYTES_A_LOGGED_VALUE
     jobs: dict[str, Job] = {}
     for stage in STAGES:
         if stage == "iterate" and method.settings.basis is None:

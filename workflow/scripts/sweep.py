@@ -132,9 +132,11 @@ def _current_plan(workflow: Any) -> Plan:
 def _void_receipts(plan: Plan) -> None:
     """Remove each receipt that is no longer true, so that Snakemake runs its job again."""
     published = [run.jobs["publish"] for run in plan.runs]
-    void = [job for job in published if not receipt_holds(job)]
-    void += [job for job in plan.totals.values() if void or not receipt_holds(job)]
-    if store.lacks({job.key for job in published}):
-        void.append(plan.totals["track"])
-    for job in void:
-        job.output.unlink(missing_ok=True)
+    for job in published:
+        if job.output.exists() and not receipt_holds(job):
+            job.output.unlink()
+    changed = not all(job.output.exists() for job in published)
+    for job in plan.totals.values():
+        lacking = job.rule == "track" and store.lacks({job.key for job in published})
+        if changed or lacking or not receipt_holds(job):
+            job.output.unlink(missing_ok=True)

@@ -18,6 +18,7 @@ from workflow.scripts.jobs import RUNS, Job, digest, write_receipt
 from workflow.scripts.names import label
 from workflow.scripts.plan import PlannedRun
 
+_COLUMNS = ("coefficient_error", "residual", "cost_ratio", "measured_gain", "settled_share")
 _MOST_TERMS = 30  # with a metric of their own; solution.json holds them all
 _LONGEST_TEXT = 6000
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -62,7 +63,9 @@ def _open_store() -> MlflowClient:
 def _experiment(client: MlflowClient) -> str:
     experiment = client.get_experiment_by_name(store.experiment_name())
     if experiment is None:
-        return client.create_experiment(store.experiment_name())
+        columns = [f"metrics.`{name}`" for name in _COLUMNS] + ["tags.`status`", "tags.`verified`"]
+        view = {store.VIEW_TAG: json.dumps({"selectedColumns": columns})}
+        return client.create_experiment(store.experiment_name(), tags=view)
     if experiment.lifecycle_stage != "active":  # its name cannot be used again otherwise
         client.restore_experiment(experiment.experiment_id)
     return str(experiment.experiment_id)

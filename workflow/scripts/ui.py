@@ -33,7 +33,7 @@ def serve(port: int) -> None:
     # With its default workers and job runner, MLflow takes seven times the memory.
     command += ["--host", _HOST, "--port", str(port), "--workers", "1"]
     environment = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    for ending in (signal.SIGTERM, signal.SIGHUP):
+    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         server = subprocess.Popen(
@@ -71,7 +71,8 @@ def _table() -> str:
             f"the store has no experiment '{store.experiment_name()}'. Run `snakemake --cores 8` "
             "first."
         )
-    return f"/#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning"
+    view = f"&viewStateShareKey={store.VIEW}" * (store.VIEW_TAG in experiment.tags)
+    return f"/#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning{view}"
 
 
 def _free_port(given: int) -> int:

@@ -68,6 +68,7 @@ def _refuse_edited_code(job: Job, unchecked: dict[str, str]) -> None:
     """A result of new code under the old code's key would be stale once the edit was undone."""
     for module in unchecked.keys() & sys.modules.keys():
         if sources.content_digest(module) != unchecked[module]:
+            unchecked[module] = "edited"  # and stays so in this process, if the edit is undone
             if job.output.is_dir():
                 shutil.rmtree(job.output)
             job.output.unlink(missing_ok=True)

@@ -1,0 +1,183 @@
+"""Config files, run names, cache keys and the comparison, without starting Snakemake."""
+
+import io
+from pathlib import Path
+
+import pytest
+from studies import CONFIG, REPOSITORY, Study
+
+from kpi import InputError
+from workflow.scripts.comparison import compare
+from workflow.scripts.jobs import DEFAULT_CONFIG, STAGES, receipt_holds, write_receipt
+from workflow.scripts.lock import lock_results
+from workflow.scripts.names import run_names
+from workflow.scripts.planning import make_plan
+from workflow.scripts.pool import Pool
+
+ALL = " ".join(STAGES)
+SOLVE = "iterate evaluate"
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch) -> Study:
+    study = Study.write(tmp_path / "study")
+    monkeypatch.chdir(study.folder)
+    return study
+
+
+def plan():
+    return make_plan(DEFAULT_CONFIG, {})
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "rerun"),
+    [
+        ("game", "-x + k*u + w", "w + 2.0*u - x", ""),
+        ("game", "state: 1", "state: [[1.0]]", ""),
+        ("game", "[-1, 1]", "{x: [-2/2, 1]}", ""),
+        ("game", "[-1, 1]", "[-1, 2]", ALL),
+        ("game", "k: 2", "k: 3", f"generator {SOLVE}"),
+        ("game", "state: 1", "state: k*x^2 + x^4", f"cost {SOLVE}"),
+        ("game", "control: 1", "control: k", SOLVE),
+        ("game", "gamma: 5", "limits: [-1, 1]", SOLVE),
+        ("game", "gamma: 5", "equilibrium: {x: 0.5}", f"lift generator cost {SOLVE}"),
+        ("game", "gamma: 5", "exact_value: x^2", "evaluate"),
+        ("game", "x", "y", SOLVE),
+        ("config", "{degree: 2}", "{degree: 2}, seed: 0, generator: exact", ""),
+        ("config", "{degree: 2}", "{degree: 2}, seed: 1", ALL),
+        ("config", "{degree: 2}", "{degree: 2}, tolerance: 1e-3", SOLVE),
+        ("config", "{degree: 2}", "{degree: 2}, initial_control: [-x]", SOLVE),
+        ("config", "{degree: 2}", "[x^2]", f"lift generator cost {SOLVE}"),
+        ("config", "starts: 20", "starts: 21", "evaluate"),
+        ("logged", "gain_terms: [1]", "gain_terms: [1], hold: linear", f"generator {SOLVE}"),
+        ("logged", "[x], gain", "[x, x^2], gain", f"generator {SOLVE}"),
+        ("logged", "[log.csv]", "['*.csv']", ""),
+        ("logged", "[log.csv]", "[log.csv], columns: {x: u, u: x}", ALL),
+        ("logged", "control: 1", "control: 2", SOLVE),
+    ],
+)
+def test_an_edit_changes_the_keys_of_the_stages_that_read_it(here, file, old, new, rerun):
+    index = -1 if file == "logged" else 0
+    before = plan().runs[index].jobs
+    here.edit(f"config/{file}.yaml", old, new)
+    after = plan().runs[index].jobs
+    assert [stage for stage in STAGES if after[stage].key != before[stage].key] == rerun.split()
+
+
+@pytest.mark.parametrize(
+    ("setting", "stage"), [("basis: [x^k]", "lift"), ("initial_control: [-k*x]", "iterate")]
+)
+def test_a_parameter_inside_a_method_setting_is_part_of_its_key(here, setting, stage):
+    here.edit("config/game.yaml", "k*u", "u")
+    block = f"{{problem: game.yaml, method: {{{setting}}}, sweep: {{parameters.k: [2, 4]}}}}"
+    DEFAULT_CONFIG.write_text(f"experiments: {{a: {block}}}")
+    first, second = (run.jobs for run in plan().runs)
+    assert next(name for name in STAGES if first[name] is not second[name]) == stage
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("figures:", "figure:", "unknown key 'figure'. Did you mean 'figures'?"),
+        ("  game:", "  game: {}\n  game:", "line 4: the key 'game' is repeated from line 3"),
+        ("game.yaml", "gone.yaml", "experiments.game.problem: config/gone.yaml: cannot be read"),
+        ("{gamma:", "{gama:", "sweep: 'gama' is no problem or method key. Did you mean 'gamma'?"),
+        ("{gamma:", "{parameters.kk:", "has no parameter 'kk'. Did you mean 'k'?"),
+        ("{gamma:", "{region.x:", "'region' holds no keys"),
+        ("{gamma:", "{cost.contrl:", "unknown key 'contrl'. Did you mean 'control'?"),
+        ("[0.1, 2, 5]", "2", "sweep.gamma: expected a list"),
+        ("[0.1, 2, 5]", "[5, 5.0]", "sweep.gamma: 5 is listed twice"),
+        ("[0.1, 2, 5]", "[2, -1]", "with gamma = -1: config/game.yaml: gamma: must be positive"),
+        ("sampling: region", "generator: difference", "method: time_step: the generator"),
+        ("starts: 20", "start: 20", "evaluation: unknown key 'start'"),
+        (
+            "gamma: [0.1, 2, 5]",
+            ", ".join(f"{key}: {[*range(1, 101)]}" for key in ("gamma", "seed", "samples")),
+            "the number of runs is 1,000,001, and the limit is 10,000",
+        ),
+    ],
+)
+def test_a_bad_config_names_the_place_and_the_mend(here, old, new, message):
+    here.edit("config/config.yaml", old, new)
+    with pytest.raises(InputError) as caught:
+        plan()
+    assert str(caught.value).startswith("config/config.yaml: ")
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_config_in_any_encoding_gives_the_same_plan(here, encoding):
+    before = plan()
+    DEFAULT_CONFIG.write_bytes(CONFIG.replace("0.1", "1e-1").replace("\n", "\r\n").encode(encoding))
+    assert plan() == before
+
+
+def test_a_sweep_sets_problem_method_and_evaluation_keys_in_every_combination(here):
+    sweep = "cost.control: [1, 1/4], basis.degree: [2, 4], evaluation.seed: [7]"
+    here.edit("config/config.yaml", "gamma: [0.1, 2, 5]", sweep)
+    runs = plan().runs[:-1]
+    assert len({run.jobs["iterate"].key for run in runs}) == len(runs) == 4
+    assert runs[0].name == "game-basis.degree=2,cost.control=1,evaluation.seed=7"
+    given = runs[-1].jobs["publish"].arguments
+    assert (given["basis"], given["evaluation"]["seed"]) == ({"degree": 4}, 7)
+    assert given["numbers"]["cost.control"] == 0.25
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "benchmarks.yaml"])
+def test_the_shipped_configs_are_valid(here, name):
+    assert len(make_plan(REPOSITORY / "config" / name, {}).runs) > 10
+
+
+def test_run_names_are_distinct_and_stay_inside_their_folder():
+    experiments = ["a", "A", "a/b", "a:b", "..", "", "-rf", "é" * 300, "é" * 301, "a-k=1"]
+    points = [(name, {}) for name in experiments] + [("a", {"k": 1}), ("a", {"k": "1"})]
+    names = run_names(points)
+    assert len({name.casefold() for name in names}) == len(points)
+    for name in names:
+        assert Path(name).name == name
+        assert name[0] not in ".-=+@"
+        assert len(name.encode()) < 255
+
+
+def test_a_receipt_is_void_once_its_file_is_edited(here):
+    job, file = plan().runs[0].jobs["publish"], Path("metrics.json")
+    file.write_text("1")
+    write_receipt(job, [file])
+    assert receipt_holds(job)
+    file.write_text("2")
+    assert not receipt_holds(job)
+
+
+def test_a_second_sweep_in_one_folder_is_refused(here):
+    with lock_results(), pytest.raises(InputError, match="a sweep is running"):
+        lock_results()
+
+
+def test_code_or_a_log_that_changes_during_a_sweep_caches_nothing(here):
+    planned = plan()
+    pool = Pool(planned.sources | {"kpi.lifting": "as it was before an edit"})
+    game, logged = planned.runs[0].jobs, planned.runs[-1].jobs
+    here.edit("config/log.csv", "\n0.00,0,", "\n0.00,0.001,")
+    try:
+        assert pool.run(game["sample"]).done
+        assert "the logs changed" in pool.run(logged["sample"]).message
+        assert "kpi.lifting was edited" in pool.run(game["lift"]).message
+    finally:
+        pool.close()
+    assert not logged["sample"].output.exists()
+    assert not game["lift"].output.exists()
+
+
+def test_the_comparison_shows_the_order_the_failures_and_names_as_text():
+    def record(step, status="converged"):
+        metrics = {"coefficient_error": 3 * step**2} if status == "converged" else {}
+        about = {"experiment": r"$\nonsense$", "run": "a", "status": status, "verified": True}
+        swept = {"time_step": step, "kind": "$a_b_c$"} | ({} if metrics else {"kind": "other"})
+        return about | {"swept": swept, "settings": swept, "metrics": metrics}
+
+    figure = compare([record(0.1), record(0.01), record(0.001), record(1, "not_converged")])
+    figure.savefig(io.BytesIO())
+    (axes,) = figure.axes
+    assert list(axes.lines[0].get_ydata()) == pytest.approx([3e-6, 3e-4, 3e-2])
+    assert [text.get_text() for text in axes.texts] == ["slope 2.00"]
+    assert [1] in [list(line.get_xdata()) for line in axes.lines if line.get_marker() == "x"]
