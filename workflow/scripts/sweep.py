@@ -1,6 +1,7 @@
 """What the Snakefile calls: the plan as inputs and resources, and the start and end of a sweep."""
 
 import atexit
+import gc
 import os
 import sys
 from functools import cached_property
@@ -22,6 +23,7 @@ from workflow.scripts.rows import UNFINISHED, record_of, short_table
 
 class Sweep:
     def __init__(self, workflow: Any) -> None:
+        gc.set_threshold(100_000)  # this process holds many small objects, and drops few
         # A cluster's jobs follow the plan that was submitted, whatever has been edited since.
         with plain_errors():
             self.plan = _current_plan(workflow) if workflow.is_main_process else last_plan()

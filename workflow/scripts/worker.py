@@ -1,6 +1,7 @@
 """A process that stays warm and runs the jobs that arrive on its standard input."""
 
 import faulthandler
+import gc
 import os
 import pickle
 import shutil
@@ -34,6 +35,9 @@ def serve() -> None:
         with job.log.open("wb") as log:
             for stream in (1, 2):
                 os.dup2(log.fileno(), stream)
+        # Most of a small job is imports, which the collector slows by a quarter. A large job
+        # keeps Python's usual threshold, as its garbage may hold large arrays.
+        gc.set_threshold(700 if job.values > 1_000_000 else 100_000)
         outcome = _run(job, planned)
         sys.stdout.flush()
         replies.write(pickle.dumps(tuple(outcome)))
