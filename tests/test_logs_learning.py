@@ -152,6 +152,12 @@ def test_a_large_unlogged_disturbance_is_a_finding(logged):
     assert "fit" in checks(learned(logged(GUSTY, log, {"dynamics": {"rate": "w"}}, **SWING)))
 
 
+def test_a_gain_learned_from_tiny_inputs_is_doubted(logged):
+    model = learned(logged(PENDULUM, simulate(PENDULUM, size=0.015, noise=0.01), **SWING))
+    assert rate_error(model, PENDULUM, size=0.015) < 0.005
+    assert "Models refitted to resampled data differ" in model._learned["notes"][0]
+
+
 def test_equilibria_that_the_fit_meets_roughly_or_not_at_all(logged):
     log = simulate(PENDULUM, noise=0.01)
 
@@ -266,7 +272,8 @@ def test_the_refits_stray_about_as_far_as_the_model_errs(logged):
         learned(logged(PENDULUM, simulate(PENDULUM, steps=50, noise=0.03, seed=seed), **SWING))
         for seed in range(6)
     ]
-    error = np.mean([rate_error(model, PENDULUM) for model in models])
+    gains = [np.linalg.norm(model.dynamics([0, 0], [1]) - [0, 2]) / 2 for model in models]
+    error = np.mean(np.maximum(gains, [rate_error(model, PENDULUM) for model in models]))
     assert 0.4 < error / np.mean([model._learned["uncertainty"] for model in models]) < 2.5
 
 

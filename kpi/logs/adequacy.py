@@ -15,8 +15,9 @@ from kpi.logs.terms import DRIFT, Terms
 # Each is the size past which a fault is a note, then a finding, then an error.
 _MISSED = 0.02, 0.1, 0.4  # RMS of a rate that other terms would explain
 _UNEXPLAINED = 0.15, 0.35, np.inf  # RMS of a rate that neither terms nor sensor noise explain
+_UNEXPLAINED_IN_LOOP = 0.05, 0.1, np.inf  # where feedback passes that on to the input
 _REACH = 1.2, 1.6, 3.0  # of the region, over that of the logs
-_UNCERTAIN = 0.1, 0.3, np.inf  # RMS by which the refits' rates stray in the region
+_UNCERTAIN = 0.05, 0.15, np.inf  # RMS by which the refits' rates stray in the region
 
 
 @dataclass
@@ -84,16 +85,16 @@ def check_effects(model: Model, regression: Regression, x: Array, doubts: Doubts
             doubts.notes.append(f"T{text[1:]}")
 
 
-def check_fit(model: Model, unexplained: Array, doubts: Doubts) -> None:
+def check_fit(model: Model, unexplained: Array, feedback: bool, doubts: Doubts) -> None:
     worst = int(unexplained.argmax())
     doubts.weigh(
         "fit",
         unexplained[worst],
-        _UNEXPLAINED,
+        _UNEXPLAINED_IN_LOOP if feedback else _UNEXPLAINED,
         f"The model misses {unexplained[worst]:.0%} of the rate of "
-        f"'{model.problem.states[worst]}' (RMS, beyond sensor noise). An unlogged disturbance, a "
-        "missing state or a missing term does that, and biases the fit, its damping above all. "
-        "Log with larger inputs, or add what is missing.",
+        f"'{model.problem.states[worst]}' (RMS). An unlogged disturbance, a missing state or "
+        "term, or states that barely rise above their noise do that, and bias the fit. Log with "
+        "larger inputs, or add what is missing.",
     )
 
 

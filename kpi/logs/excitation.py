@@ -47,9 +47,12 @@ def check_amount(model: Model, terms: Terms, logs: Logs) -> None:
 
 def learnable(
     model: Model, terms: Terms, logs: Logs, rows: Index, noise: Array
-) -> tuple[Terms, list[str]]:
-    """The terms without those of an input whose effect is given and cannot be learned; notes."""
-    problem, x, notes = model.problem, logs.states[rows], []
+) -> tuple[Terms, list[str], bool]:
+    """The terms without those of an input whose effect is given and cannot be learned.
+
+    Then come notes, and whether an input that is to be learned is mostly feedback.
+    """
+    problem, x, notes, feedback = model.problem, logs.states[rows], [], False
     for name in problem.controls + problem.disturbances:
         index = logs.logged.index(name) if name in logs.logged else None
         known = model.knows(name, x)
@@ -72,13 +75,14 @@ def learnable(
             notes.append(f"'{name}' {cause}. Its effect is taken from 'dynamics' alone.")
             terms = terms.only(~terms.of(index))
         elif share < _MOSTLY_FEEDBACK:
+            feedback = True
             notes.append(
                 f"'{name}' is mostly state feedback: only {share:.0%} of its motion is its own, so "
                 f"a missing term or an unlogged disturbance would distort its effect. {EXCITE}."
             )
     if not len(terms):
         raise InputError("data: there is nothing left to learn. List a term in drift_terms.")
-    return terms, notes
+    return terms, notes, feedback
 
 
 def _cause(

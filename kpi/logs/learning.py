@@ -36,7 +36,7 @@ def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
     rows = np.sort(rng.choice(rows, min(len(rows), _SAMPLE // (len(terms) + 40)), replace=False))
     integrals(blank, terms, logs, rows)  # refuses a term that is not finite
     noise = excitation.sensor_variance(logs, rows)
-    terms, notes = excitation.learnable(blank, terms, logs, rows, noise)
+    terms, notes, feedback = excitation.learnable(blank, terms, logs, rows, noise)
     doubts = adequacy.Doubts([*logs.notes, *notes])
     x, u = logs.states[rows], logs.inputs[rows]
     region = probe_states(problem._frame.region, problem._frame.rest)
@@ -56,7 +56,7 @@ def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
     adequacy.check_terms(model, Regression(sums, len(probed)), texts, doubts)
     adequacy.check_effects(model, survey, x, doubts)
     left = regression.left(model.coefficients) - sums.exposure.sum() * noise
-    adequacy.check_fit(model, np.sqrt(np.maximum(left, 0) / regression.motion), doubts)
+    adequacy.check_fit(model, np.sqrt(np.maximum(left, 0) / regression.motion), feedback, doubts)
 
     def refit(weights: Array, start: Array) -> Model:
         again = Regression(sums, len(terms), weights)
@@ -111,13 +111,27 @@ def _refine(
 def _spread(
     model: Model, refits: list[Model], x: Array, u: Array, region: Array
 ) -> tuple[Array, float]:
-    """Each state's usual rate, and the share of its rate by which the refits stray."""
+    """Each state's usual rate, and the share by which the refits stray.
+
+    Each control's effect is judged by itself too, since a controller may use far more of it than
+    the logs did.
+    """
     inputs = u[np.linspace(0, len(u) - 1, len(region), dtype=int)]
-    rate = np.nan_to_num(model.rate(region, inputs), posinf=0, neginf=0)
-    strays = np.vstack([np.nan_to_num(other.rate(region, inputs) - rate) for other in refits])
-    size = np.maximum(_size(rate), 1e-300)
-    usual = np.maximum(np.minimum(size, _size(model.rate(x, u))), 1e-100)
-    return usual, float(min((_size(strays) / np.maximum(size, _size(strays))).max(), 1))
+    problem = model.problem
+
+    def parts(each: Model) -> Array:
+        effects = [each.effect(region, index) for index in range(len(problem.controls))]
+        return np.nan_to_num([each.rate(region, inputs), *effects], posinf=0, neginf=0)
+
+    own = parts(model)  # (1 + controls, rows, n)
+    sizes = np.sqrt(np.mean(own**2, axis=1))
+    strays = np.sqrt(np.mean([(parts(other) - own) ** 2 for other in refits], axis=(0, 2)))
+    usual = np.maximum(np.minimum(sizes[0], _size(model.rate(x, u))), 1e-100)
+    size, stray = (
+        np.r_[part[0], np.linalg.norm(part[1:] / problem._frame.scale, axis=1)]
+        for part in (sizes, strays)
+    )
+    return usual, float(np.nan_to_num(stray / np.maximum(size, stray)).max())
 
 
 def _size(rows: Array) -> Array:

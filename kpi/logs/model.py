@@ -27,6 +27,13 @@ class Model:
     def rate(self, x: Array, inputs: Array) -> Array:
         return self.known(x, inputs) + self.terms.values(x, inputs) @ self.coefficients
 
+    def effect(self, x: Array, index: int) -> Array:
+        """The rate that one unit of a control adds."""
+        own = self.terms.of(index)
+        learned = self.terms.values(x, np.ones((1, len(self.logged))))[:, own]
+        known = self.problem._known_plant.fields(x)[1][..., index]
+        return learned @ self.coefficients[own] + known
+
     def pruned(self) -> Self:
         """The same plant, without the terms that no equation uses."""
         used = self.coefficients.any(axis=1)

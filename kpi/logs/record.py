@@ -41,7 +41,7 @@ class LearnedKeys(Keys):
     candidates: int  # terms, over all equations
     kept: int
     held_back_fit: Annotated[dict[str, FiniteFloat], Field(min_length=1)]  # R^2 of each rate
-    uncertainty: FiniteFloat  # how far the refits' rates stray in the region, as relative RMS
+    uncertainty: FiniteFloat  # how far the refits stray in the region, as relative RMS
     refits: Annotated[list[dict[str, str]], Field(min_length=1)]  # each like `dynamics`
     stretches: Annotated[list[StretchKeys], Field(min_length=1)]
 

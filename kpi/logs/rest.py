@@ -29,10 +29,7 @@ def rest_inputs(
     points = np.vstack([rest, x])
     gain = np.zeros((len(left), len(free)))
     for column, index in enumerate(free.tolist()):
-        unit = np.eye(len(model.logged))[[index]]
-        effect = model.terms.values(points, unit)[:, model.terms.of(index)]
-        effect = effect @ model.coefficients[model.terms.of(index)]
-        effect += problem._known_plant.fields(points)[1][..., index]
+        effect = model.effect(points, index)
         # A gain that vanishes at rest but for the fit's error would give a wild trim.
         real = (
             np.linalg.norm(effect[0] / usual) > 0.03 * np.linalg.norm(effect / usual, axis=1).mean()
