@@ -1,8 +1,8 @@
 # Solve, judge and track every run of a config file. docs/sweeps.md is the manual.
 #
-# Each output is named by a key: a hash of its settings, its inputs' keys and its code. What
-# exists is therefore up to date, and inputs are `ancient` because their times say nothing.
-# workflow/scripts/keys.py holds what each stage reads, and stages.py what it calls.
+# Each output is named by a key: a hash of its settings, its inputs' keys and its code. What exists
+# is therefore up to date. In workflow/scripts/, keys.py holds each stage's inputs and the
+# settings that it reads, and stages.py what it calls.
 
 from workflow.scripts.sweep import Sweep
 
@@ -21,13 +21,13 @@ localrules:
 
 rule all:
     input:
-        ancient([sweep.summary.output, sweep.track.output]),
+        sweep.totals,
 
 
 # Draw states, and read the logs.
 rule sample:
     input:
-        ancient(sweep.inputs),
+        sweep.inputs,
     output:
         "results/cache/sample/{key}.pickle",
     log:
@@ -90,7 +90,7 @@ use rule sample as publish with:
 
 rule summary:
     input:
-        ancient([*sweep.summary.inputs.values()]),
+        sweep.published,
     output:
         sweep.summary.output,
         report("results/summary.csv", "workflow/report/summary.rst", "All runs"),
@@ -103,7 +103,7 @@ rule summary:
 
 rule track:
     input:
-        ancient([*sweep.track.inputs.values()]),
+        sweep.published,
     output:
         sweep.track.output,
     log:

@@ -41,7 +41,7 @@ def finished(once) -> Study:
         study.add_code()
         (folder / "first.txt").write_text(study.run("snakemake", "--cores", "8"), encoding="utf-8")
 
-    return Study(once("études de cas", fill))
+    return Study(once("études de cas, 100%20", fill))
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import threading
+from base64 import urlsafe_b64encode
 from contextlib import suppress
 from pathlib import Path
 
@@ -57,6 +58,10 @@ def test_the_same_command_finishes_a_sweep_killed_again_and_again(finished, stud
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
         assert process.wait() == -signal.SIGKILL, moment
+        # As when a kill falls between a job's end and Snakemake's record of it.
+        entry = next(study.folder.glob("results/cache/sample/*.pickle")).relative_to(study.folder)
+        marker = study.folder / ".snakemake/incomplete" / urlsafe_b64encode(bytes(entry)).decode()
+        marker.write_text("{}")
     assert "iterate" not in jobs(study.snakemake())
     assert study.numbers() == finished.numbers()
     assert study.tracked() == finished.tracked()

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from urllib.parse import unquote
 
 import pytest
 from studies import ODD_NAME, jobs
@@ -67,7 +68,7 @@ def test_each_row_is_an_mlflow_run_with_its_settings_metrics_and_files(finished)
     assert steps == [(n + 1, step["coefficients"][0]) for n, step in enumerate(solution["history"])]
     assert logged(finished, "tags", run)["kpi.key"] == rows[run]["key"]
     ((artifacts,),) = finished.query(f"SELECT artifact_uri FROM runs WHERE name = '{run}'")
-    assert json.loads(Path(artifacts, "solution.json").read_bytes()) == solution
+    assert json.loads(Path(unquote(artifacts), "solution.json").read_bytes()) == solution
 
 
 def test_an_unsolvable_run_is_a_row_and_a_failed_mlflow_run(finished):

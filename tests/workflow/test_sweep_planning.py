@@ -1,8 +1,10 @@
 """Config files, run names, cache keys and the comparison, without starting Snakemake."""
 
 import io
+import signal
 from pathlib import Path
 
+import psutil
 import pytest
 from studies import CONFIG, REPOSITORY, Study
 
@@ -181,3 +183,14 @@ def test_the_comparison_shows_the_order_the_failures_and_names_as_text():
     assert list(axes.lines[0].get_ydata()) == pytest.approx([3e-6, 3e-4, 3e-2])
     assert [text.get_text() for text in axes.texts] == ["slope 2.00"]
     assert [1] in [list(line.get_xdata()) for line in axes.lines if line.get_marker() == "x"]
+
+
+def test_after_ctrl_c_no_waiting_job_starts(here):
+    planned = plan()
+    pool, first = Pool(planned.sources), planned.runs[0].jobs
+    before = set(psutil.Process().children())
+    assert pool.run(first["sample"]).done
+    (worker,) = set(psutil.Process().children()) - before
+    worker.send_signal(signal.SIGINT)
+    assert [pool.run(first["lift"]) for _ in range(2)] == [(False, "interrupted.")] * 2
+    assert not first["lift"].output.exists()

@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from workflow.scripts.names import label
 
@@ -139,9 +139,11 @@ def _listed(row: SubFigure, runs: Records, title: str) -> None:
 
 def _scale(axes: Axes, which: str, name: str, runs: Records) -> None:
     values = [value for run in runs if (value := _metric(run, name)) >= 0]
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(MaxNLocator(3 if which == "x" else 5))
     if name in _ERRORS and values:
-        axes.set(**{f"{which}scale": "log", f"{which}lim": (min(values) / 4, max(values) * 4)})
-        axis = getattr(axes, f"{which}axis")
+        low, high = math.floor(math.log10(min(values) / 2)), math.ceil(math.log10(max(values) * 2))
+        axes.set(**{f"{which}scale": "log", f"{which}lim": (10.0**low, 10.0**high)})
         axis.set_major_locator(LogLocator(numticks=4 if which == "x" else 7))
         axis.set_major_formatter("{x:.0e}")
         axis.set_minor_locator(NullLocator())

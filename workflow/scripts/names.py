@@ -21,7 +21,7 @@ def label(value: Any) -> str:
 
 def run_names(points: Sequence[tuple[str, Mapping[str, Any]]]) -> list[str]:
     """A distinct name for each pair of an experiment and its swept values."""
-    names = [_name(*point) for point in points]
+    names = [safe_name(*point) for point in points]
     # Some file systems take two names that differ only in case for the same folder.
     counts = Counter(name.casefold() for name in names)
     return [
@@ -30,7 +30,7 @@ def run_names(points: Sequence[tuple[str, Mapping[str, Any]]]) -> list[str]:
     ]
 
 
-def _name(experiment: str, swept: Mapping[str, Any]) -> str:
+def safe_name(experiment: str, swept: Mapping[str, Any]) -> str:
     settings = ",".join(f"{key}={_word(value)}" for key, value in swept.items())
     wanted = unicodedata.normalize("NFC", f"{experiment}-{settings}" if swept else experiment)
     safe = re.sub(r"[^\w .,=+-]+|^\W+|[ .]+$", "_", wanted)

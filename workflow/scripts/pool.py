@@ -24,6 +24,7 @@ _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLI
 class Pool:
     def __init__(self, sources: dict[str, str]) -> None:
         self._sources = sources
+        self.interrupted = False  # by Ctrl-C, after which the jobs that wait here do not start
         self._idle: list[subprocess.Popen[bytes]] = []
         # More workers than processors would only cost memory and start-up time.
         usable = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
@@ -32,6 +33,8 @@ class Pool:
     def run(self, job: Job) -> Outcome:
         job.log.parent.mkdir(parents=True, exist_ok=True)
         with self._places:
+            if self.interrupted:
+                return Outcome(False, "interrupted.")
             try:
                 worker, greeting = self._idle.pop(), b""
             except IndexError:
@@ -42,7 +45,9 @@ class Pool:
                 worker.stdin.flush()
                 outcome = Outcome(*pickle.load(worker.stdout))
             except (OSError, EOFError, pickle.UnpicklingError):
-                return _died(job, _stop(worker))
+                code = _stop(worker)
+                self.interrupted |= code == -signal.SIGINT
+                return _died(job, code)
             self._idle.append(worker)
             return outcome
 

@@ -8,6 +8,7 @@ import sqlite3
 from collections.abc import MutableMapping
 from contextlib import closing
 from pathlib import Path
+from urllib.parse import unquote
 
 DATABASE = Path("mlflow.db")
 DEFAULT_URI = f"sqlite:///{DATABASE}"
@@ -91,7 +92,7 @@ def lacks(files_keys: set[str]) -> bool:
 def lost(artifact_uri: str) -> bool:
     """Whether a run's files should be on this machine and are not."""
     local = database() is not None and Path(artifact_uri).is_absolute()
-    return local and not Path(artifact_uri, "metrics.json").exists()
+    return local and not Path(unquote(artifact_uri), "metrics.json").exists()
 
 
 def follow_move() -> None:
@@ -108,6 +109,6 @@ def follow_move() -> None:
 def _moved(uri: str) -> str | None:
     """The place in this folder of a path that points into another's artifacts."""
     _, found, inside = uri.rpartition(f"/{ARTIFACTS}/")
-    here = (ARTIFACTS / inside).absolute().as_posix()
+    here = (ARTIFACTS / inside).absolute().as_posix().replace("%", "%25")  # MLflow unquotes it
     ours = tracking_uri() == DEFAULT_URI and found and Path(uri).is_absolute()
     return here if ours and here != uri else None

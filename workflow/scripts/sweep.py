@@ -4,11 +4,13 @@ import atexit
 import gc
 import os
 import sys
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from snakemake.exceptions import WorkflowError
+from snakemake.io import ancient
 
 from kpi.errors import InputError, suggest
 from workflow.scripts import store
@@ -16,6 +18,7 @@ from workflow.scripts.exits import plain_errors
 from workflow.scripts.folders import withdraw
 from workflow.scripts.jobs import COMPARISON, DEFAULT_CONFIG, SUMMARY, Job, receipt_holds
 from workflow.scripts.lock import lock_results
+from workflow.scripts.names import safe_name
 from workflow.scripts.plan import Plan, PlannedRun, last_plan
 from workflow.scripts.pool import Pool
 from workflow.scripts.rows import UNFINISHED, record_of, short_table
@@ -39,7 +42,13 @@ class Sweep:
             # Snakemake does not pass force-use-threads on to a group, whose stages would each
             # start it anew. No hook runs there, and the setting does not exist before this call.
             self._workflow.execution_settings.use_threads = True
-        return [path.as_posix() for path in self.plan.jobs[wildcards.key].inputs.values()]
+        return self._timeless(self.plan.jobs[wildcards.key].inputs.values())
+
+    def published(self, wildcards: Any) -> list[str]:
+        return self._timeless(self.summary.inputs.values())
+
+    def totals(self, wildcards: Any) -> list[str]:
+        return self._timeless([self.summary.output, self.track.output])
 
     def memory(self, wildcards: Any, attempt: int) -> int:
         """In MB. A fit holds about ten arrays of samples by terms."""
@@ -52,7 +61,11 @@ class Sweep:
         return attempt * round(2 + factorisations * job.values**1.5 / 5e11)
 
     def category(self, wildcards: Any) -> str:
-        return ", ".join(dict.fromkeys(run.experiment for run in self._drawn[wildcards.key]))
+        # Snakemake would take braces in a name for wildcards, and a leading _ for markup.
+        experiments = {
+            safe_name(run.experiment, {}).lstrip("_") for run in self._drawn[wildcards.key]
+        }
+        return ", ".join(sorted(experiments))
 
     def labels(self, wildcards: Any) -> dict[str, str]:
         names = ", ".join(run.name for run in self._drawn[wildcards.key])
@@ -88,6 +101,9 @@ class Sweep:
 
     def salvage(self) -> None:
         """After a crash, summarise and track the runs that did finish."""
+        if self._pool.interrupted:
+            print("Interrupted. The same command carries on from here.")
+            return
         if not all(path.exists() for path in self.summary.inputs.values()):
             for job in (self.summary, self.track):
                 self._warnings += filter(None, [self._pool.run(job).message])
@@ -104,6 +120,11 @@ class Sweep:
         command = command if command.startswith(".venv") else "kpi"
         lines += self._warnings or [f"To compare the runs in MLflow: {command} ui"]
         print("\n".join(lines) + "\n", flush=True)
+
+    def _timeless(self, paths: Iterable[Path]) -> list[str]:
+        """Inputs whose times do not count. Only with --forcerun must a rerun be passed on."""
+        names = [path.as_posix() for path in paths]
+        return names if self._workflow.dag_settings.forcerun else ancient(names)
 
     @cached_property
     def _drawn(self) -> dict[str, list[PlannedRun]]:

@@ -30,6 +30,7 @@ def track(job: Job) -> str | None:
     try:
         client = _open_store()
         experiment = _experiment(client)
+        store.follow_move()
         known = {run.data.tags[store.KEY_TAG]: run for run in _tracked(client, experiment)}
         for run in runs:
             _log(client, experiment, run, known.get(run.key))
@@ -56,7 +57,6 @@ def _open_store() -> MlflowClient:
             leftover.unlink(missing_ok=True)
         MlflowClient(f"sqlite:///{scratch}").search_experiments()
         os.replace(scratch, path)
-    store.follow_move()
     return MlflowClient(store.tracking_uri())
 
 
