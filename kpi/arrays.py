@@ -16,3 +16,12 @@ def rms(values: Array) -> float:
 def dots(a: Array, b: Array) -> Array:
     """The inner product of each row of ``a`` with the same row of ``b``."""
     return np.einsum("ij,ij->i", a, b)
+
+
+def times(rows: Array, matrix: Array) -> Array:
+    """``rows @ matrix``, stored by columns.
+
+    Rollouts work on hundreds of rows of a few numbers. NumPy is several times faster on these
+    when every operand keeps a column, and not a row, together in memory.
+    """
+    return np.dot(matrix.T, rows.T).T

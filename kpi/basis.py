@@ -8,17 +8,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from itertools import combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from kpi.arrays import Array, RowFunction, dots
+from kpi.arrays import Array, RowFunction, dots, times
 from kpi.errors import at
 from kpi.problem import Problem
 from kpi.problem.expressions import parse, variables
 from kpi.problem.formulas import derivative, on_rows
 
+_CACHE = 50_000  # work is done in blocks of about this many numbers, to stay in the cache
 _OVERLAP = 3  # a radial function's width, in distances to the nearest other centre
 
 
@@ -52,7 +53,15 @@ class Basis(ABC):
     def slope(self, coefficients: Array) -> RowFunction:
         """The gradient of V by z, as a function of rows z."""
         from_table = self.slope_from(coefficients)
-        return lambda z: from_table(self.table(z))
+        block = max(64, _CACHE // self.size)
+
+        def slope(z: Array) -> Array:
+            if len(z) <= block:
+                return from_table(self.table(z))
+            parts = (z[first : first + block] for first in range(0, len(z), block))
+            return np.hstack([from_table(self.table(rows)).T for rows in parts]).T
+
+        return slope
 
 
 def polynomial_size(n: int, degree: int) -> int:
@@ -74,13 +83,10 @@ class _Monomials:
         levels = [[*combinations_with_replacement(range(n), d)] for d in range(1, degree + 1)]
         self.factors = [monomial for level in levels for monomial in level]
         index = {monomial: position for position, monomial in enumerate(self.factors)}
-        self.steps = [
-            (
-                slice(index[level[0]], index[level[-1]] + 1),
-                np.array([index[monomial[:-1]] for monomial in level]),
-                np.array([monomial[-1] for monomial in level]),
-            )
-            for level in levels[1:]
+        self.ends = [0, *accumulate(map(len, levels))]  # how many there are up to each degree
+        self.halves = [
+            np.array([index.get(part(m), 0) for m in self.factors])
+            for part in (lambda m: m[: len(m) // 2], lambda m: m[len(m) // 2 :])
         ]
         # The derivative by z_i of term raised[i, j] is power[i, j] times monomial j.
         lower = self.factors[: -len(levels[-1])]
@@ -88,12 +94,14 @@ class _Monomials:
         self.power = np.array([[m.count(i) + 1.0 for m in lower] for i in range(n)])
 
     def evaluate(self, z: Array, degree: int) -> Array:
-        """(monomials, rows), each made by one product from a monomial of the degree below."""
-        n, steps = z.shape[1], self.steps[: degree - 1]
-        columns = np.empty((steps[-1][0].stop if steps else n, len(z)))
-        columns[:n] = z.T
-        for level, parent, last in steps:
-            np.multiply(columns.take(parent, 0), columns.take(last, 0), out=columns[level])
+        """(monomials, rows). Each is the product of two halves, so each pass doubles the degree."""
+        columns = np.empty((self.ends[degree], len(z)))
+        columns[: z.shape[1]] = z.T
+        known = 1
+        while known < degree:
+            new = slice(self.ends[known], self.ends[known := min(2 * known, degree)])
+            first, second = (columns.take(half[new], 0) for half in self.halves)
+            np.multiply(first, second, out=columns[new])
         return columns
 
 
@@ -117,8 +125,7 @@ class Polynomials(Basis):
 
     def along(self, table: Array, field: Array) -> Array:
         rates = np.zeros((self.size, len(table)))
-        # In blocks of rows, so that the products stay in the processor's cache.
-        block = max(64, 60_000 // table.shape[1])
+        block = max(64, _CACHE // table.shape[1])
         for start in range(0, len(table), block):
             rows = slice(start, start + block)
             lower, part = table[rows].T, rates[:, rows]
@@ -165,7 +172,7 @@ class Radial(Basis):
         self._square = np.vstack([-2 * centres.T, np.ones(len(centres)), self.at_rest**2])
 
     def _heights(self, y: Array) -> Array:
-        extended = np.ones((len(y), y.shape[1] + 2))
+        extended = np.ones((len(y), y.shape[1] + 2), order="F")
         extended[:, :-2], extended[:, -2] = y, dots(y, y)
         heights = extended @ self._square
         return np.sqrt(heights, out=heights)
@@ -194,11 +201,11 @@ class Radial(Basis):
         at_rest = (1 / self.at_rest) @ moments[:, :-1]
 
         def slope(z: Array) -> Array:
-            y = z @ self.transform.T
+            y = times(z, self.transform.T)
             heights = self._heights(y)
-            sums = np.divide(1.0, heights, out=heights) @ moments
+            sums = times(np.divide(1.0, heights, out=heights), moments)
             bend = y * sums[:, -1:] - sums[:, :-1] + at_rest
-            return polynomial_slope(z) + bend @ self.transform
+            return polynomial_slope(z) + times(bend, self.transform)
 
         return slope
 

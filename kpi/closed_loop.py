@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kpi.arrays import Array, RowFunction, dots
+from kpi.arrays import Array, RowFunction, dots, times
 from kpi.problem.game import Game
 from kpi.problem.plant import push
 from kpi.riccati import LinearDesign
@@ -33,6 +33,7 @@ class Pace:
     fast: float
     stiff: bool
     horizon: float
+    rounds: int  # of the integrator, after which a start is given up
 
 
 @dataclass(frozen=True)
@@ -111,9 +112,11 @@ class Loop:
         roots, speed, growth = np.linalg.eigvals(self.jacobian), self._speed(starts), self.growth(starts)
         fast = max(float(np.abs(roots).max()), speed)
         if growth == 0:  # a decay slower than any exponential takes ever longer steps
-            return Pace(speed, fast, True, 1e8 / speed)
+            return Pace(speed, fast, True, 1e8 / speed, 2000)
         slow = min(abs(growth), speed)
-        return Pace(slow, fast, -roots.real.min() > 400 * abs(growth), 150 / slow)
+        stiff = bool(-roots.real.min() > 400 * abs(growth))
+        ratio = np.abs(roots.imag if stiff else roots).max() / slow
+        return Pace(slow, fast, stiff, 150 / slow, int(min(1000 + 40 * ratio, 20_000)))
 
     def rollout(
         self,
@@ -121,7 +124,7 @@ class Loop:
         pace: Pace,
         tolerance: float = 1e-6,
         *,
-        max_rounds: int = 6000,
+        max_rounds: int | None = None,
         radius: float | Array = SETTLED,
         budget: float | Array = np.inf,
         record: bool = False,
@@ -140,7 +143,7 @@ class Loop:
             pace.horizon,
             states=n,
             tolerance=tolerance,
-            max_rounds=max_rounds,
+            max_rounds=max_rounds or pace.rounds,
             stop=stop,
             stiff=pace.stiff,
             record=record,
@@ -154,6 +157,11 @@ def linear_loop(game: Game, design: LinearDesign, adversary: bool = False) -> Lo
     gains = design.K[: game.m].T
 
     def control(z: Array) -> Array:
-        return np.clip(z @ gains, game.low, game.high) if game.limited else z @ gains
+        return np.minimum(np.maximum(times(z, gains), game.low), game.high)
 
     return Loop(game, design.slope, control, adversary)
+
+
+def negative(value: Array, z: Array) -> NDArray[np.bool_]:
+    """Where V is below zero by more than a fit's error along a direction in which it is flat."""
+    return ~(value >= -1e-5 * value.max() * np.abs(z).max(axis=1) ** 2)

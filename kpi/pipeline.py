@@ -27,14 +27,26 @@ def solve(problem: Problem, **settings: Any) -> Solution:
 
 
 def solve_quietly(problem: Problem, settings: dict[str, Any]) -> Solution:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a kpi.Problem, not {type(problem).__name__}. Read a file with "
-            "kpi.Problem.from_file(path)."
-        )
+    require_problem(problem)
     method = resolve(problem, settings)
     samples = sample(problem, method.samples, method.settings.seed)
     lifted = lift(problem, method.basis, samples)
     generator = fit_generator(problem, samples, lifted)
     cost = fit_cost(problem, samples, lifted)
     return iterate(problem, method, samples, lifted, generator, cost)
+
+
+def with_plant(problem: Problem) -> Problem:
+    """The problem with its plant learned, if it has logs, so that many solves can share it."""
+    method = resolve(problem, {})
+    samples = sample(problem, method.samples, 0)
+    learned = fit_generator(problem, samples, lift(problem, method.basis, samples)).learned
+    return problem if learned is None else problem._with_learned(learned)
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a kpi.Problem, not {type(problem).__name__}. Read a file with "
+            "kpi.Problem.from_file(path)."
+        )

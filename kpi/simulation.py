@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +44,6 @@ class Flow:
     time: Array  # at which each start ended
     values: Array  # there
     paths: Paths | None
-    evaluations: int  # rows given to the rate, in all
     rounds: int
 
 
@@ -59,12 +59,14 @@ def integrate(
     longest_step: float | Array = np.inf,
     floor: float = 1e-12,
     stiff: bool = False,
+    clock: bool = False,
     record: bool = False,
 ) -> Flow:
     """Follow each row of ``initial`` until it stops, reaches its horizon or runs out of rounds.
 
     The first ``states`` columns are under error control, relative to their own size or to
-    ``floor``. The others are integrals carried along.
+    ``floor``. The others are integrals carried along, and the rate depends on none of them but
+    the last, and on that only if it is a ``clock``.
     """
     count = len(initial)
     # Inside, a start is a column, so that every operation runs along contiguous memory.
@@ -72,12 +74,13 @@ def integrate(
     end, longest = np.broadcast_to(horizon, count), np.broadcast_to(longest_step, count)
     final_time, final = t.copy(), y.copy()
     points = [(rows, t, y)]
-    advance, power = (_implicit_step, -1 / 3) if stiff else (_explicit_step, -1 / 5)
-    evaluations = rounds = 0
+    driving = [*range(states), *([len(y) - 1] if clock else [])]
+    implicit = partial(_implicit_step, driving=driving, floor=floor)
+    advance, power = (implicit, -1 / 3) if stiff else (_explicit_step, -1 / 5)
+    rounds = 0
+    tolerance *= 10 if stiff else 1  # the implicit method's estimate overstates its error
 
     def slope(values: Array) -> Array:
-        nonlocal evaluations
-        evaluations += values.shape[1]
         copies = values.shape[1] // len(rows)
         return rate(values.T, rows if copies == 1 else np.tile(rows, copies)).T
 
@@ -88,7 +91,7 @@ def integrate(
         while len(rows) and rounds < max_rounds:
             rounds += 1
             h = np.minimum(np.minimum(h, longest), end - t)
-            new_y, new_k, error = advance(slope, y, k, h, floor)
+            new_y, new_k, error = advance(slope, y, k, h)
             size = np.maximum(np.abs(y[:states]), np.abs(new_y[:states]))
             size += 0.1 * size.max(axis=0) + floor
             ratio = (np.abs(error[:states]) / size).max(axis=0) / tolerance
@@ -110,11 +113,11 @@ def integrate(
         starts, times, values = zip(*points, strict=True)
         bounds = np.cumsum([0, *map(len, starts)])
         paths = Paths(np.concatenate(starts), np.concatenate(times), np.hstack(values).T, bounds)
-    return Flow(final_time, final.T, paths, evaluations, rounds)
+    return Flow(final_time, final.T, paths, rounds)
 
 
 def _explicit_step(
-    slope: Callable[[Array], Array], y: Array, k: Array, h: Array, floor: float
+    slope: Callable[[Array], Array], y: Array, k: Array, h: Array
 ) -> tuple[Array, Array, Array]:
     stages = np.empty((7, *y.shape))
     flat = stages.reshape(7, -1)
@@ -128,21 +131,26 @@ def _explicit_step(
 
 
 def _implicit_step(
-    slope: Callable[[Array], Array], y: Array, k: Array, h: Array, floor: float
+    slope: Callable[[Array], Array], y: Array, k: Array, h: Array, driving: list[int], floor: float
 ) -> tuple[Array, Array, Array]:
     """Rodas3 (Sandu and others, 1997): L-stable and of order 3, with an estimate of order 2."""
     width, count = y.shape
-    nudge = 1e-7 * (np.abs(y) + np.abs(y).min(axis=0) + 1e-3 * np.abs(k * h) + floor)
-    nudged = y[:, None, :] + np.eye(width)[:, :, None] * nudge
-    moved = slope(nudged.reshape(width, -1)).reshape(width, width, count)
-    jacobian = np.nan_to_num((moved - k[:, None, :]) / nudge).transpose(2, 0, 1)
+    size = np.abs(y[driving])
+    nudge = 1e-7 * (size + size.min(axis=0) + 1e-3 * np.abs(k[driving] * h) + floor)
+    nudged = y[:, None, :] + np.eye(width)[:, driving, None] * nudge
+    moved = slope(nudged.reshape(width, -1)).reshape(width, len(driving), count)
+    jacobian = np.nan_to_num((moved - k[:, None, :]) / nudge)
+    square = np.eye(len(driving)) * (2 / h)[:, None, None] - jacobian[driving].transpose(2, 0, 1)
     try:
-        inverse = np.linalg.inv(np.eye(width) * (2 / h)[:, None, None] - jacobian)
+        inverse = np.ascontiguousarray(np.linalg.inv(square).transpose(1, 2, 0))
     except np.linalg.LinAlgError:
         return y, k, np.full_like(y, np.nan)
 
     def solve(right: Array) -> Array:
-        return np.einsum("rij,jr->ir", inverse, right)
+        driven = np.einsum("ijr,jr->ir", inverse, right[driving])
+        whole = h / 2 * (right + np.einsum("ijr,jr->ir", jacobian, driven))
+        whole[driving] = driven
+        return whole
 
     k1 = solve(k)
     k2 = solve(k + 4 * k1 / h)

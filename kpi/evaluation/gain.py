@@ -141,6 +141,7 @@ def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]
             longest_step=longest,
             floor=1e-3,
             stiff=pace.stiff,
+            clock=True,
             record=True,
         )
         assert flow.paths is not None

@@ -19,7 +19,8 @@ METRICS = {
     "value_error": "relative RMS error of V",
     "residual": "RMS of the Isaacs equation over RMS of q",
     "dissipation_violation": "worst breach of the dissipation inequality over RMS of q",
-    "value_mismatch": "relative RMS gap between V and the simulated cost",
+    "value_mismatch": "mean distance of V from the simulated cost, over the mean cost",
+    "optimality_gap": "share of the cost that one more policy improvement would save",
     "settled_share": "share of starts that settle",
     "linear_settled_share": "the same under the linear design",
     "cost_ratio": "cost against the linear design, where both settle",
@@ -28,6 +29,10 @@ METRICS = {
     "verified_level": "the checks hold in the region where V is below this",
     "verified_share": "share of the region below that level",
     "iterations": "on the final basis",
+    "held_back_fit": "least R^2 of a learned rate on held-back data",
+    "model_uncertainty": "relative spread of the refitted models in the region",
+    "refit_settled_share": "share of starts that settle on the refitted models",
+    "refit_cost_ratio": "cost on the worst refitted model against the learned one",
 }
 
 

@@ -5,18 +5,20 @@ from typing import Any
 import numpy as np
 
 from kpi.arrays import Array, rms
-from kpi.closed_loop import Rollout
+from kpi.closed_loop import Rollout, negative
 from kpi.errors import InputError
 from kpi.evaluation.accuracy import errors
 from kpi.evaluation.gain import measure_gain
 from kpi.evaluation.report import METRICS, Finding, Report, Starts
 from kpi.evaluation.responses import reference_loops
 from kpi.evaluation.settings import EvaluationSettings
+from kpi.iteration.evidence import gather
 from kpi.problem.formulas import point_text
 from kpi.sampling import Stream, spread, spread_with_corners
 from kpi.solution import Solution
 
-_MISMATCH = 0.2  # how far V may be from the simulated cost, as relative RMS
+_MISMATCH = 0.2  # how far V may be from the simulated cost, on average
+_GAP = 0.02  # unless the controller's best reply to that cost would save less than this
 _GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
 _RICHER = "Try a richer basis with sampling: trajectories, or leave the settings to the solver"
 
@@ -61,6 +63,7 @@ class _Trial:
             metrics, findings = judge_learned(self.solution, self.starts)
             self.metrics |= metrics
             self.findings += findings
+            self.level = 0 if findings else self.level
         value = self.value(np.vstack([self.points, self.starts]))
         self.metrics["verified_level"] = max(min(self.level, value.max()), 0)
         self.metrics["verified_share"] = np.mean(value[: len(self.points)] < self.level) * (self.level > 0)
@@ -98,12 +101,14 @@ class _Trial:
         near = np.vstack([self.starts, np.clip(np.vstack([axes, -axes]), *self.game.frame.box.T)])
         z = np.vstack([self.points, *(size * near for size in (1, 0.3, 0.1, 0.01))])
         value = self.value(z)
-        if not value.min() >= -1e-10 * value.max() or not (value.any() or self.metrics["residual"] == 0):
+        below = np.flatnonzero(negative(value, z) | (value.max() <= 0 < self.metrics["residual"]))
+        if len(below):
+            worst = below[value[below].argmin()]
             self.fail(
                 "positive",
-                f"V is not positive: it is {value.min():.3g} at {{}}, so it is not the value "
+                f"V is not positive: it is {value[worst]:.3g} at {{}}, so it is not the value "
                 f"function. {_RICHER}.",
-                z[[value.argmin()]],
+                z[[worst]],
             )
 
     def check_stable(self) -> bool:
@@ -148,34 +153,37 @@ class _Trial:
         )
 
     def check_value(self, calm: Rollout) -> None:
-        """V must be the cost that the two policies really run up."""
-        z, cost = self.starts[calm.settled], calm.cost[calm.settled]
-        if self.game.p and len(z):
-            contest = self.solution._loop(adversary=True)
-            cost = contest.rollout(z, contest.pace(z), 1e-5).cost
-            if np.isinf(cost).any():
-                self.fail(
-                    "value",
-                    "Under the computed worst-case disturbance the plant does not settle from "
-                    f"{np.isinf(cost).sum()} start(s), such as {{}}. Raise gamma, or shrink the "
-                    "region.",
-                    z[np.isinf(cost)],
-                )
-            z, cost = z[np.isfinite(cost)], cost[np.isfinite(cost)]
+        """V must be the cost that the policies run up, or else give the best control anyway."""
+        z, contest = self.starts[calm.settled][::3], self.solution._loop(adversary=True)
         if not len(z):
             return
-        value = self.value(z)
-        miss = np.abs(value - cost) / (rms(cost) or 1.0)
-        self.metrics["value_mismatch"] = rms(miss)
-        if rms(miss) > _MISMATCH:
-            order = np.argsort(-miss)[: np.count_nonzero(miss > _MISMATCH)]
-            self.fail(
-                "value",
-                f"V is {rms(miss):.0%} off the simulated cost: at {{}} it is {value[order[0]]:.4g}, "
-                f"and the cost is {cost[order[0]]:.4g}. The controller may be far from optimal. "
-                f"{_RICHER}.",
-                z[order],
+        rollout = contest.rollout(z, contest.pace(z), 1e-5, record=True)
+        ended = rollout.settled
+        if self.game.p and not ended.all():
+            where = point_text(self.solution.problem.states, self.game.frame.to_user(z[~ended][0]))
+            self.notes.append(
+                f"The computed worst-case disturbance keeps the plant from settling from {where}, "
+                "so the game may have no finite value there."
             )
+        if not ended.any():
+            return
+        z, cost, value = z[ended], rollout.cost[ended], self.value(z[ended])
+        miss = np.abs(value - cost) / (np.abs(cost).mean() or 1.0)
+        gap = gather(contest, rollout, ended).control_gaps[ended].mean()
+        self.metrics |= {"value_mismatch": miss.mean(), "optimality_gap": gap}
+        if miss.mean() <= _MISMATCH:
+            return
+        order = np.argsort(-miss)[: np.count_nonzero(miss > _MISMATCH)]
+        seen = f"V is {miss.mean():.0%} off the simulated cost"
+        if gap <= _GAP:
+            self.notes.append(f"{seen}. The controller is near its best, but V is a poor estimate.")
+            return
+        self.fail(
+            "value",
+            f"{seen}: at {{}} it is {value[order[0]]:.4g}, and the cost is {cost[order[0]]:.4g}. "
+            f"One more step of policy iteration would save about {gap:.0%}. {_RICHER}.",
+            z[order],
+        )
 
     def check_gain(self) -> None:
         gamma = self.game.gamma
@@ -202,7 +210,7 @@ class _Trial:
         loop = reference_loops(self.solution).get("linear")
         if loop is None:
             return np.zeros(len(self.starts), dtype=bool)
-        linear = loop.rollout(self.starts, loop.pace(self.starts), max_rounds=2500)
+        linear = loop.rollout(self.starts, loop.pace(self.starts))
         self.metrics["linear_settled_share"] = linear.settled.mean()
         both = rollout.settled & linear.settled
         if linear.cost[both].sum() > 0:

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kpi.arrays import Array
-from kpi.closed_loop import Loop, Pace, Rollout, linear_loop
+from kpi.closed_loop import Loop, Pace, Rollout, linear_loop, negative
 from kpi.iteration.candidate import Candidate
 from kpi.iteration.evidence import gather
 from kpi.iteration.work import Work
 from kpi.problem import Problem
 from kpi.riccati import LinearDesign
+
+_EVERY = 3  # the gap is dear to measure, so only on every third start
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,12 @@ class Score:
     cost: Array  # with no disturbance
     gaps: Array
     residual: float
-    sound: bool  # V is positive, and near the simulated cost
+    positive: bool
+    mismatch: float  # the mean distance of V from the simulated cost, over the mean cost
 
     @property
     def gap(self) -> float:
-        return float(self.gaps[self.resisted].mean()) if self.resisted.any() else 1.0
+        return float(self.gaps[self.resisted[::_EVERY]].mean()) if self.gaps.min() < 1 else 1.0
 
     def summary(self) -> dict[str, Any]:
         return {"settled_share": float(self.settled.mean()), "gap": self.gap, "residual": self.residual}
@@ -44,7 +47,7 @@ class Judge:
         return self._linear.pace(self.starts)
 
     def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
-        return loop.rollout(z, self.pace, 1e-5, max_rounds=1500, record=record)
+        return loop.rollout(z, self.pace, 1e-4, max_rounds=self.pace.rounds // 2, record=record)
 
     def score(self, candidate: Candidate, exact: bool = False) -> Score:
         """An ``exact`` candidate solves the equation to round-off, and needs no gap measured."""
@@ -55,22 +58,26 @@ class Judge:
         resisted = calm.settled & contest.settled
         value = candidate.basis.values(z) @ candidate.coefficients
         shortfall = contest.flow.values[:, -1]
-        gaps = np.zeros(len(z)) if exact or not resisted.any() else gather(loop, contest, resisted).gaps
+        gaps = np.where(resisted, 0.0, 1.0)[::_EVERY]
+        measured = resisted & (np.arange(len(z)) % _EVERY == 0)
+        if measured.any() and not exact:
+            gaps += gather(loop, contest, measured).gaps[::_EVERY]
         # V plus the integral of the residual is the cost, with less error than its own integral.
         cost = np.abs(value + calm.flow.values[:, -1])
-        sound = value.min() >= -1e-10 * value.max()
-        sound &= np.abs(shortfall[resisted]).sum() <= 0.2 * np.abs(value[resisted]).sum()
+        positive = not negative(value, z).any()
+        mismatch = np.abs(shortfall[resisted]).sum() / (np.abs(value + shortfall)[resisted].sum() or 1)
         residual = self.game.residual(z, slope)
-        return Score(candidate, calm.settled, resisted, cost, gaps, residual, bool(sound))
+        return Score(candidate, calm.settled, resisted, cost, gaps, residual, positive, mismatch)
 
     def gain(self, new: Score, old: Score) -> float:
         """By how much ``new`` is the better: first by starts settled, then by cost or gap."""
-        ranks = [(s.settled.sum(), s.resisted.sum(), s.sound) for s in (new, old)]
+        ranks = [(s.settled.sum(), s.resisted.sum(), s.positive) for s in (new, old)]
         both = new.resisted & old.resisted
         if ranks[0] != ranks[1] or not both.any():
             return np.inf if ranks[0] > ranks[1] else -np.inf
         if self.game.p:
-            return float((old.gaps - new.gaps)[both].mean())
+            misses = [s.gap + 0.01 * min(s.residual, 0.1) ** 2 for s in (old, new)]
+            return misses[0] - misses[1]
         floor = 1e-9 * old.cost[both].max() + 1e-300
         return float(np.log((old.cost + floor) / (new.cost + floor))[both].mean())
 
@@ -90,13 +97,16 @@ class Judge:
             extra = score.cost[both].sum() / linear.cost[both].sum() - 1
             # A game's controller pays for caution, and is worse only if it is not the saddle.
             if not self.game.p or score.gap > 1e-3:
-                notes.append(f"This controller is worse than the linear design: it costs {extra:.1%} more.")
+                notes.append(
+                    f"With no disturbance this controller is worse than the linear design: it "
+                    f"costs {extra:.1%} more."
+                )
         if score.settled.all() and not score.resisted.all():
             notes.append(
                 f"Under the computed worst-case disturbance only {score.resisted.mean():.1%} of the "
                 "starts settle. Raise gamma, or shrink the region."
             )
-        if score.gap > 0.1 or not score.sound:
+        if (score.gap > 0.02 and score.mismatch > 0.2) or not score.positive:
             notes.append(
                 "V is only a rough solution, so the controller may be well short of optimal. "
                 "kpi.evaluate says where."

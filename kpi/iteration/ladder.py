@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from kpi.arrays import Array
 from kpi.basis import polynomial_size
-from kpi.closed_loop import Loop
 from kpi.cost import Cost
-from kpi.errors import InputError, SolveError, Status
+from kpi.errors import SolveError, Status
 from kpi.generator import Generator
 from kpi.iteration.candidate import Candidate, check_pointwise
-from kpi.iteration.evidence import O
 from kpi.iteration.judge import Judge, Score
 from kpi.iteration.projection import Fitted, fit_on, iterate_on_paths, iterate_on_samples
+from kpi.iteration.rungs import Rungs
 from kpi.iteration.trajectories import TOLERANCE, Trajectories
 from kpi.iteration.work import Work
 from kpi.lifting import Lifted
@@ -28,10 +28,11 @@ from kpi.solution import Solution
 from kpi.start import check_admissible, initial_loop
 
 _ROUND_OFF = 1e-6  # a residual under this ends the search
-_DEGREES = 2, 4, 6, 8, 12, 16
+_DEGREES = 4, 6, 8, 12, 16
 _MOST_MONOMIALS = 500
 _MOST_QUARTICS = 2000  # one more try for an exact answer, where the quartics alone exceed that
-_RADIAL_COUNTS = 150, 300, 450, 600, 800
+_GAME_RESIDUAL = 5e-3
+_BUDGET = 15  # in units of work
 
 
 def iterate(
@@ -66,7 +67,7 @@ class _Ladder:
             check_admissible(problem, start, self.fresh, self.given_start)
         self.start = replace(start, adversary=not self.given_start)
         self.snapshots = settings.generator != "exact"
-        self.work = Work(O["budget"])
+        self.work = Work(_BUDGET)
         self.judge = Judge(problem, self.design, self.fresh, self.work)
         self.attempts: list[dict[str, Any]] = []
         self.errors: list[SolveError] = []
@@ -76,7 +77,7 @@ class _Ladder:
         sampling = self.settings.sampling or ("region" if self.snapshots else None)
         if sampling == "region":
             return self.best_on_region()
-        # One thread: the products are small, and their round-off then is the same everywhere.
+        # These settings name the paper's iteration, which then takes the regression's place.
         paper = self.snapshots or (self.settings.scheme == "nested" and self.game.p > 0)
         if sampling is None:
             for candidate in self.region_fits(exact_only=self.settings.basis is None and not paper):
@@ -86,6 +87,7 @@ class _Ladder:
                     self.offer(score)
                     if exact and score.resisted.all():
                         return candidate
+        # One thread: the products are small, and their round-off then is the same everywhere.
         with threadpool_limits(1), self.work.shown():
             if paper:
                 self.climb_by_projection()
@@ -124,9 +126,12 @@ class _Ladder:
         return best
 
     def region_fits(self, exact_only: bool) -> Iterator[Candidate]:
-        for basis in self.polynomial_bases(2, _MOST_QUARTICS):
+        for basis in self.bases(_MOST_QUARTICS):
+            if exact_only and basis["degree"] > 4 and basis_size(self.problem, basis) > _MOST_MONOMIALS:
+                return
             method = with_basis(self.problem, self.settings, basis)
             fitted = self.fitted
+            self.work.charge_fit(8 * method.samples, basis_size(self.problem, basis))
             if basis != self.method.basis:
                 fitted = fit_on(self.problem, basis, sample(self.problem, method.samples, self.settings.seed))
             for scheme in self.schemes[: 1 if exact_only else None]:
@@ -144,18 +149,20 @@ class _Ladder:
             return ["nested"]
         return ["simultaneous", "nested"][: 1 + bool(self.game.p)]
 
-    def polynomial_bases(self, lowest: int, most_quartics: int) -> list[Any]:
+    def bases(self, most_quartics: int) -> list[Any]:
+        """The user's basis, or the polynomial ones that are cheap enough."""
         if self.settings.basis is not None:
             return [self.settings.basis]
-        most = {2: np.inf, 4: most_quartics}
-        rows = (self.settings.samples or np.inf) / 2
-        sizes = {degree: polynomial_size(self.game.n, degree) for degree in _DEGREES}
-        degrees = [d for d, size in sizes.items() if size <= min(most.get(d, _MOST_MONOMIALS), rows)]
-        return [{"degree": degree} for degree in [d for d in degrees if d >= lowest] or [2]]
+        most = {4: most_quartics, 6: 2 * _MOST_MONOMIALS}
+        small = [d for d in _DEGREES if polynomial_size(self.game.n, d) <= most.get(d, _MOST_MONOMIALS)]
+        return [{"degree": 2}, *filter(self.fits, ({"degree": degree} for degree in small))]
+
+    def fits(self, basis: Any) -> bool:
+        return 2 * basis_size(self.problem, basis) <= (self.settings.samples or np.inf)
 
     def climb_by_projection(self) -> None:
         """The paper's iteration, as the settings demand, with its samples on trajectories."""
-        for basis in self.polynomial_bases(2, _MOST_MONOMIALS)[:3]:
+        for basis in self.bases(_MOST_MONOMIALS)[:3]:
             method = with_basis(self.problem, self.settings, basis)
             run = partial(iterate_on_paths, self.problem, method, self.start, self.schemes[0])
             if candidate := self.attempt(basis, "trajectories", run):
@@ -164,46 +171,22 @@ class _Ladder:
                     return
 
     def climb_by_regression(self) -> None:
-        """Raise the degree while that pays, and then add radial functions."""
-        work, given = self.work, self.settings.basis
-        paths = Trajectories(self.problem, self.settings, self.design, self.judge.pace, work)
-        latest = paths.first(self.start if self.given_start else None)
-        lead: Score | None = None  # the best along trajectories, from which the next rung starts
+        settings = self.settings
+        paths = Trajectories(self.problem, settings, self.design, self.judge.pace, self.work)
 
-        def rung(basis: Any, until: float) -> float:
-            nonlocal lead
-            before = lead.candidate if lead else latest
-            run = partial(paths.improve, before, basis, until * work.budget)
-            if not (candidate := self.attempt(basis, "trajectories", run)):
-                return -np.inf
-            score = self.judge.score(candidate)
-            gain = self.judge.gain(score, lead) if lead else np.inf
-            lead = score if gain > 0 else lead
-            self.offer(score)
-            if O["v"]: print(f"   {basis} its {len(candidate.steps)} work {work.spent:.1f} gain {gain:.1e} gap {score.gap:.1e} res {score.residual:.1e} settled {score.settled.mean():.3f} {score.resisted.mean():.3f} sound {score.sound}", flush=True)
-            return gain / score.gap
+        def attempt(before: Candidate, basis: Any, hard: Array, until: float) -> Score | None:
+            run = partial(paths.improve, before, basis, hard, until)
+            candidate = self.attempt(basis, "trajectories", run)
+            return candidate and self.offer(self.judge.score(candidate))
 
-        if given is not None:
-            for _ in range(3):
-                if rung(given, 1) < 0.1 or self.finished():
-                    return
+        origin = paths.first(self.start if self.given_start else None)
+        rungs = Rungs(origin, self.judge, self.work, attempt, self.fits, self.finished)
+        if settings.basis is not None:
+            rungs.repeat(settings.basis)
             return
-        for basis in self.polynomial_bases(4, _MOST_MONOMIALS):
-            if basis["degree"] == 2 and self.settings.samples is None:
-                break
-            gain = rung(basis, 0.5)
-            if self.finished():
-                return
-            if work.spent > 0.35 * work.budget or (gain < O.get("pay", 0.5) and basis["degree"] > 6):
-                break
-        degree = lead.candidate.settings["basis"]["degree"] if lead else 2
-        for count in _RADIAL_COUNTS:
-            basis = {"degree": degree, "rbf": count}
-            if basis_size(self.problem, basis) > (self.settings.samples or np.inf) / 2:
-                return
-            rung(basis, 1)
-            if self.finished():
-                return
+        rungs.search([basis for basis in self.bases(_MOST_MONOMIALS) if basis["degree"] > 2])
+        if self.best is None and not self.fits({"rbf": 150}):
+            rungs.repeat({"degree": 2})
 
     def attempt(self, basis: Any, sampling: str, run: Callable[[], Candidate]) -> Candidate | None:
         self.attempts.append({"basis": basis, "sampling": sampling})
@@ -213,7 +196,6 @@ class _Ladder:
         except SolveError as error:
             self.errors.append(error)
             self.attempts[-1] |= {"status": str(error.status), "reason": error.reason}
-            if O["v"] and sampling != "region": print("   ", basis, error)
             return None
         self.attempts[-1] |= {"status": str(Status.CONVERGED), "iterations": len(candidate.steps)}
         return candidate
@@ -223,18 +205,19 @@ class _Ladder:
         self.attempts[-1]["residual"] = residual
         return residual
 
-    def offer(self, score: Score) -> None:
-        self.attempts[-1] |= score.summary()
+    def offer(self, score: Score) -> Score:
+        self.attempts[-1] |= score.summary() | {"work": round(self.work.spent, 2)}
         if self.best is None or self.judge.gain(score, self.best) > 0:
             self.best = score
+        return score
 
-    def finished(self) -> bool:
-        """A game's guarantee is its dissipation inequality, so there the residual counts too."""
-        best, tolerance = self.best, self.settings.tolerance or TOLERANCE
-        if best is None or not (best.resisted.all() and best.sound):
-            return self.work.spent > 1.4 * self.work.budget
-        exact_enough = not self.game.p or best.residual < 3 * np.sqrt(tolerance)
-        return (best.gap < tolerance and exact_enough) or self.work.spent > 0.9 * self.work.budget
+    def finished(self, default: float = TOLERANCE) -> bool:
+        best, spent = self.best, self.work.spent / self.work.budget
+        if best is None or not (best.resisted.all() and best.positive):
+            return spent > 1.2
+        # A game's guarantee is its dissipation inequality, so a small residual is worth a rung.
+        within_reach = self.game.p > 0 and _GAME_RESIDUAL < best.residual < 10 * _GAME_RESIDUAL
+        return (best.gap < (self.settings.tolerance or default) and not within_reach) or spent > 0.85
 
     def failure(self) -> SolveError:
         if self.best is None:

@@ -94,7 +94,9 @@ def iterate_on_samples(
             used = {"sampling": "region", "samples": len(z), "scheme": scheme}
             used |= {"basis": method.basis, "tolerance": tolerance, "max_iterations": limit}
             return Candidate(basis, steps, changes, residuals, used)
-        if exact_only and not nested and len(steps) > 2 and residuals[-1] > max(1e-5, residuals[-3] / 3):
+        patience = 2 if basis.size < 500 else 1
+        halved = len(steps) <= patience or residuals[-1] < max(1e-5, residuals[-1 - patience] / 2)
+        if exact_only and not nested and not halved:
             raise SolveError(Status.NOT_CONVERGED, f"the residual stalled at {residuals[-1]:.2g}.")
         outer, inputs = value, best
         loop = Loop(game, basis.slope(v), adversary=not nested)

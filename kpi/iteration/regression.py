@@ -3,14 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
-from kpi.arrays import Array
+from kpi.arrays import Array, dots
 from kpi.basis import Basis
-from kpi.iteration.evidence import Evidence, O
+from kpi.iteration.evidence import Evidence
 from kpi.problem.game import Game
+from kpi.riccati import LinearDesign
 from kpi.simulation import Rows
+
+# The weights of the kinds of row, against that of the inputs' rows.
+_EQUATION = 0.3
+_VALUE = 2.0  # over the number of states, since a value says less the more directions there are
+_CURVATURE = 0.03
+_RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -20,77 +26,124 @@ class Points:
     rows: Rows
     weight: Array
     trust: Array  # the share of the measured correction that is asked for
+    halo: Array  # for each, a state beside and beyond it, where a changed policy may go
 
 
-def choose(evidence: Evidence, count: int, rng: np.random.Generator) -> Points:
-    """About ``count`` points, drawn by their importance.
+def path_weights(gaps: Array, n: int) -> Array:
+    """Less weight for the few paths with large gaps, the more so the more states there are.
+
+    In the plane a basis can follow such paths. With many states it cannot, and the attempt
+    spoils the rest.
+    """
+    usual = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+    return (1 + gaps / usual) ** -np.clip(0.1 * (n - 2), 0, 0.6)
+
+
+def choose(evidence: Evidence, count: int, rng: np.random.Generator, span: float) -> Points:
+    """About ``count`` points, drawn by their importance, and a halo ``span`` times as wide.
 
     Near the edge of a policy's basin the correction is huge and says little of the optimum, so
     such points weigh less, and are asked to move the inputs only so far.
     """
-    surprise = np.sqrt(evidence.regret / evidence.effort)
-    weight = evidence.weight / np.maximum(1, surprise / O["huber"]) ** O["hp"]
-    if O["path"]:
-        weight = weight / (evidence.gaps + np.median(evidence.gaps[evidence.gaps > 0]))[evidence.start] ** O["path"]
-    chance = np.sqrt(weight * evidence.effort)
+    weight = evidence.weight / np.maximum(1, evidence.surprise / 0.3) ** 1.5
+    weight *= path_weights(evidence.gaps, evidence.z.shape[1])[evidence.start]
+    chance = np.sqrt(weight * evidence.effort) + 1e-300
     for _ in range(5):
         chance = np.minimum(1, chance * count / chance.sum())
     rows = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
-    trust = 1 / np.maximum(1, surprise[rows] / O["clip"])
-    return Points(rows, weight[rows] / chance[rows], trust)
+    z = evidence.z[rows]
+    colour = _colour(z)
+    radius = np.linalg.norm(np.linalg.solve(colour, z.T), axis=0)[:, None] / np.sqrt(z.shape[1])
+    aside = 0.2 * radius * rng.standard_normal(z.shape) @ colour.T
+    halo = (z + aside) * span ** (rng.random((len(z), 1)) ** 2)
+    trust = 1 / np.maximum(1, evidence.surprise[rows] / 0.5)
+    return Points(rows, weight[rows] / chance[rows], trust, halo)
 
 
-def fit_change(
-    game: Game, basis: Basis, free: NDArray[np.bool_], evidence: Evidence, points: Points, anchor=None
-) -> Array:
-    """The coefficients of J - V, using only the ``free`` terms.
+class Regression:
+    """The normal equations for the coefficients of J - V, in the ``free`` terms.
 
-    Each point gives three kinds of row, all in shares of the cost:
-    the generators of g and h applied to J - V, whose squares add up to the cost of a wrong input,
-    so that these rows alone are a Gauss-Newton step on the simulated cost;
-    the generator of the closed loop, which is the evaluation equation; and J - V itself.
+    Each point gives three kinds of row, all scaled to shares of the cost:
+
+    - the generators of g and h. Their squares add up to the cost of a wrong input, so these rows
+      alone are a Gauss-Newton step on the simulated cost;
+    - the generator of the closed loop, which is the evaluation equation;
+    - the value itself, which tells one basin from another where no gradient can.
     """
-    gram, right = np.zeros((free.sum(), free.sum())), np.zeros(free.sum())
-    whiten = np.linalg.inv(np.linalg.cholesky(game.price)).T / 2
-    motion = evidence.motion
-    gains = np.broadcast_to(motion.gain, (len(evidence.z), *motion.gain.shape[-2:]))
-    blocks = 1 + len(points.rows) * basis.size // 400_000
-    for part in np.array_split(np.arange(len(points.rows)), blocks):
-        at, root = points.rows[part], np.sqrt(points.weight[part])
-        z, gain, correction = evidence.z[at], gains[at], evidence.correction[at]
-        table, effort = basis.table(z), np.sqrt(evidence.effort[at])
-        kinds = [
-            (basis.along(table, motion.velocity[at]), -evidence.residual[at], O["gen"] / effort),
-            (basis.values(z), evidence.shortfall[at], O["val"] * effort / evidence.to_go[at]),
-        ]
-        shares = _input_shares(game, gain, motion.slope[at], correction)
-        for field, share in zip((gain @ whiten).transpose(2, 0, 1), shares.T, strict=True):
-            kinds.append((basis.along(table, field), (correction * field).sum(axis=1), share))
-        for matrix, target, size in kinds:
-            weighted = matrix.T[free] * (root * size)
-            gram += weighted @ weighted.T
-            right += weighted @ (root * size * points.trust[part] * target)
-    if anchor is not None:
-        rows, miss = anchor
-        rows, strength = rows[:, free], O.get("pin", 0.03) * (points.weight * evidence.effort[points.rows]).sum()
-        gram += strength * rows.T @ rows
-        right += strength * rows.T @ miss
-    lengths = np.sqrt(np.diag(gram)) + 1e-150
-    gram = gram / np.outer(lengths, lengths) + O["ridge"] * np.eye(len(gram))
-    change = np.zeros(basis.size)
-    factors = scipy.linalg.lu_factor(gram, check_finite=False)
-    change[free] = scipy.linalg.lu_solve(factors, right / lengths, check_finite=False) / lengths
-    return np.nan_to_num(change)
+
+    def __init__(
+        self, game: Game, basis: Basis, free: NDArray[np.bool_], evidence: Evidence, points: Points
+    ) -> None:
+        self.basis, self.free, size = basis, free, int(free.sum())
+        self.gram, self.damping = np.zeros((2, size, size))
+        self.right, self.inputs_right = np.zeros((2, size))
+        self.total = float(points.weight @ evidence.effort[points.rows])
+        whiten = np.linalg.inv(np.linalg.cholesky(game.price)).T / 2
+        motion = evidence.motion
+        gains = np.broadcast_to(motion.gain, (len(evidence.z), *motion.gain.shape[-2:]))
+        blocks = 1 + len(points.rows) * basis.size // 400_000
+        for part in np.array_split(np.arange(len(points.rows)), blocks):
+            at, root, trust = points.rows[part], np.sqrt(points.weight[part]), points.trust[part]
+            z, gain, correction = evidence.z[at], gains[at], evidence.correction[at]
+            table, effort = basis.table(z), np.sqrt(evidence.effort[at])
+            equation = basis.along(table, motion.velocity[at])
+            self._add(equation, -trust * evidence.residual[at], _EQUATION * root / effort)
+            size = min(1, _VALUE / game.n) * root * effort / evidence.to_go[at]
+            self._add(basis.values(z), trust * evidence.shortfall[at], size)
+            shares = _input_shares(game, gain, motion.slope[at], correction)
+            halo = basis.table(points.halo[part[::2]])
+            for field, share in zip((gain @ whiten).transpose(2, 0, 1), shares.T, strict=True):
+                wanted = trust * dots(correction, field)
+                self.inputs_right += self._add(basis.along(table, field), wanted, root * share)
+                beside = np.nan_to_num(basis.along(halo, field[::2]).T[free] * (root * share)[::2])
+                self.damping += beside @ beside.T
+
+    def _add(self, matrix: Array, target: Array, size: Array | float) -> Array:
+        weighted = matrix.T[self.free] * size
+        right = weighted @ (size * target)
+        self.gram += weighted @ weighted.T
+        self.right += right
+        return right
+
+    def anchor(self, design: LinearDesign, v: Array) -> None:
+        """Add rows that keep the curvature of V at the equilibrium near Riccati's, which is exact."""
+        size, axes = np.linalg.eigh(design.P)
+        if not design.exact or size[-1] <= 0:
+            return
+        units = (axes / np.sqrt(np.maximum(size, 1e-4 * size[-1]))).T
+        a, b = (units[index] for index in np.triu_indices(len(units)))
+        step = 1e-4 / np.abs(a).max(axis=1, keepdims=True)
+        ahead, behind = (self.basis.along(self.basis.table(s * a), b) for s in (step, -step))
+        rows = (ahead - behind) / (4 * step)
+        self._add(rows, dots(a @ design.P, b) - rows @ v, np.sqrt(_CURVATURE * self.total))
+
+    def change(self, damping: float, inputs_only: bool = False) -> Array:
+        """The step. ``damping`` holds back the inputs off the paths, where a fit runs wild."""
+        gram = self.gram + damping * self.damping
+        lengths = np.sqrt(np.diag(gram)) + 1e-150
+        gram = gram / np.outer(lengths, lengths) + _RIDGE * np.eye(len(gram))
+        right = self.inputs_right if inputs_only else self.right
+        change = np.zeros(self.basis.size)
+        change[self.free] = np.linalg.solve(gram, right / lengths) / lengths
+        return np.nan_to_num(change)
 
 
 def _input_shares(game: Game, gain: Array, slope: Array, correction: Array) -> Array:
-    """How much each input matters: little, where it is at a limit and would stay there."""
+    """How much each input matters: less the deeper it is past a limit, least if it stays there."""
     shares = np.ones((len(gain), gain.shape[2]))
     if game.limited:
         before, after = (game.free_inputs(gain, s)[:, : game.m] for s in (slope, slope + correction))
         held = (np.minimum(before, after) > game.high) | (np.maximum(before, after) < game.low)
-        shares[:, : game.m][held] = O["sat"]
+        nearest = np.clip(after, game.low, game.high)
+        depth = np.abs(after - nearest) / (np.abs(nearest) + 0.01 * np.abs(after) + 1e-300)
+        shares[:, : game.m] = np.where(held, 0.3 / (1 + depth), (1 + depth) ** -0.5)
     return shares
+
+
+def _colour(z: Array) -> Array:
+    """A square root of the second moment of the rows."""
+    spread, axes = np.linalg.eigh(z.T @ z / len(z))
+    return axes * np.sqrt(np.maximum(spread, 1e-8 * spread[-1]))
 
 
 def radial_metric(evidence: Evidence, points: Points) -> Array:
@@ -98,12 +151,10 @@ def radial_metric(evidence: Evidence, points: Points) -> Array:
 
     With a dozen states, few directions matter, and round functions would be spent on the others.
     """
-    z = evidence.z[points.rows]
-    spread, axes = np.linalg.eigh(z.T @ z / len(z))
-    colour = axes * np.sqrt(np.maximum(spread, 1e-8 * spread[-1]))
+    colour = _colour(evidence.z[points.rows])
     slope = (evidence.motion.slope + evidence.correction)[points.rows] @ colour
     slope /= np.linalg.norm(slope, axis=1, keepdims=True) + 1e-150
     share = points.weight * evidence.effort[points.rows]
     strength, directions = np.linalg.eigh(slope.T * share @ slope)
-    stretch = np.maximum(strength / (strength[-1] or 1.0), 1e-6) ** O["pow"]
+    stretch = np.maximum(strength / (strength[-1] or 1.0), 1e-6) ** 0.4
     return (directions * stretch).T @ np.linalg.inv(colour)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kpi.arrays import Array, RowFunction, dots, rms
+from kpi.arrays import Array, RowFunction, dots, rms, times
 from kpi.problem.plant import Plant, pull, push
 from kpi.problem.weights import StateCost
 
@@ -103,11 +103,11 @@ class Game:
 
     def input_cost(self, inputs: Array) -> Array:
         """u'Ru - gamma^2 w'w."""
-        return dots(inputs @ self.weight, inputs)
+        return dots(times(inputs, self.weight), inputs)
 
     def free_inputs(self, gain: Array, slope: Array) -> Array:
         """Both players' best replies to a value function with this gradient, limits apart."""
-        return pull(gain, slope) @ self._reply
+        return times(pull(gain, slope), self._reply)
 
     def best_inputs(self, gain: Array, slope: Array) -> Array:
         inputs = self.free_inputs(gain, slope)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 import sympy
 
-from kpi.arrays import Array
+from kpi.arrays import Array, times
 from kpi.errors import InputError
 from kpi.problem.expressions import variables
 from kpi.problem.formulas import degree_at_most, derivative, on_rows, point_text
@@ -27,12 +27,12 @@ class Plant(Protocol):
 
 def push(gain: Array, inputs: Array) -> Array:
     """The velocity that each row of inputs adds."""
-    return inputs @ gain.T if gain.ndim == 2 else np.einsum("rij,rj->ri", gain, inputs)
+    return times(inputs, gain.T) if gain.ndim == 2 else np.einsum("rij,rj->ri", gain, inputs)
 
 
 def pull(gain: Array, slope: Array) -> Array:
     """The rate of a function along each input's field, from its gradient: K_g V and K_h V."""
-    return slope @ gain if gain.ndim == 2 else np.einsum("rij,ri->rj", gain, slope)
+    return times(slope, gain) if gain.ndim == 2 else np.einsum("rij,ri->rj", gain, slope)
 
 
 class EquationPlant:

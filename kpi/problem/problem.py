@@ -16,6 +16,7 @@ from kpi.arrays import Array
 from kpi.errors import InputError, at, suggest
 from kpi.problem import equilibrium, weights
 from kpi.problem.expressions import constant, parse, spelling, variables
+from kpi.problem.formulas import on_rows, point_text
 from kpi.problem.functions import FunctionPlant
 from kpi.problem.game import Frame, Game
 from kpi.problem.plant import EquationPlant, Plant, push
@@ -50,7 +51,9 @@ class Problem:
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys changed, such as ``problem.replace(gamma=4)``."""
         function = None if "dynamics" in keys else self._function
-        return self._assemble(self._definition() | keys, self._source, function)
+        same_plant = keys.keys() <= {"gamma", "cost", "limits", "exact_value"}
+        learned = self._learned if same_plant else None
+        return self._assemble(self._definition() | keys, self._source, function, learned)
 
     def dynamics(self, x: ArrayLike, u: ArrayLike, w: ArrayLike | None = None) -> Array:
         """The rate x', for one state or for rows of states and inputs."""
@@ -204,6 +207,11 @@ class Problem:
         with at("exact_value"):
             given = keys.exact_value
             self._exact_value = None if given is None else parse(given, self._scope)
+            if given is not None:
+                finite = np.isfinite(on_rows((self._exact_value,), len(self.states))(probes)[:, 0])
+                if not finite.all():
+                    where = point_text(self.states, probes[finite.argmin()])
+                    raise InputError(f"not finite at {where}. Mend it, or leave it out.")
 
     def _read_plant(self, probes: Array) -> Plant:
         """The plant as far as it is known, which for logs not yet learned is a part of it."""
@@ -283,7 +291,7 @@ def _check_names(keys: ProblemKeys) -> None:
             if not (spelling(name).isidentifier() and spelling(name).replace("_", "a").isalnum()):
                 raise InputError(
                     f"{key}: '{name}' cannot be a name. Use letters, digits and _, and start "
-                    "with a letter."
+                    "with a letter." + " If it looks garbled, save the file as UTF-8." * (not name.isascii())
                 )
             if spelling(name) in seen:
                 raise InputError(

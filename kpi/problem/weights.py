@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kpi.arrays import Array, RowFunction, dots
+from kpi.arrays import Array, RowFunction, dots, times
 from kpi.errors import InputError
 from kpi.problem.expressions import Scope, constant, parse, variables
 from kpi.problem.formulas import degree_at_most, derivative, on_rows, point_text
@@ -33,7 +33,12 @@ def state_cost(
         cost = _from_rows(rows, None, rest, scale, False, given)
     elif isinstance(given, list) or not (expression := parse(given, scope)).free_symbols:
         weight = _symmetric(_matrix(given, scope, len(rest), "state"), scale)
-        cost = StateCost(lambda x: dots((x - rest) @ weight, x - rest), weight, True, weight.tolist())
+
+        def quadratic_form(x: Array) -> Array:
+            deviation = x - rest
+            return dots(times(deviation, weight), deviation)
+
+        cost = StateCost(quadratic_form, weight, True, weight.tolist())
     else:
         x = variables("x", len(rest))
         second = tuple(derivative(derivative(expression, a), b) for a in x for b in x)
