@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kpi.attenuation import least_gamma
+    from kpi.codegen import export
     from kpi.errors import InputError, SolveError
     from kpi.evaluation import Report, evaluate
     from kpi.pipeline import solve
@@ -21,6 +22,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "evaluate",
+    "export",
     "least_gamma",
     "solve",
 ]
@@ -33,6 +35,7 @@ _HOMES = {
     "Solution": "solution",
     "SolveError": "errors",
     "evaluate": "evaluation",
+    "export": "codegen",
     "least_gamma": "attenuation",
     "solve": "pipeline",
 }

@@ -1,11 +1,12 @@
 """The array type of the library. Samples are rows."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 RowFunction = Callable[[Array], Array]
 
 

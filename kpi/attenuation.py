@@ -50,7 +50,9 @@ def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -
             trials.append((gamma, str(error)))
             return None
         report = evaluate(solution)
-        trials.append((gamma, "verified" if report.verified else f"not verified: {report.findings[0]}"))
+        trials.append(
+            (gamma, "verified" if report.verified else f"not verified: {report.findings[0]}")
+        )
         return solution if report.verified else None
 
     low, high = bound, bound * _ABOVE_BOUND or problem.gamma

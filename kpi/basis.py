@@ -90,7 +90,9 @@ class _Monomials:
         ]
         # The derivative by z_i of term raised[i, j] is power[i, j] times monomial j.
         lower = self.factors[: -len(levels[-1])]
-        self.raised = np.array([[index[tuple(sorted((*m, i)))] - n for m in lower] for i in range(n)])
+        self.raised = np.array(
+            [[index[tuple(sorted((*m, i)))] - n for m in lower] for i in range(n)]
+        )
         self.power = np.array([[m.count(i) + 1.0 for m in lower] for i in range(n)])
 
     def evaluate(self, z: Array, degree: int) -> Array:
@@ -138,8 +140,12 @@ class Polynomials(Basis):
                     part[raised] += term
         return rates.T
 
+    def slope_matrix(self, coefficients: Array) -> Array:
+        """The gradient of V as a combination of the monomials in the table, (n, monomials)."""
+        return coefficients[self.monomials.raised] * self.monomials.power
+
     def slope_from(self, coefficients: Array) -> RowFunction:
-        matrix = coefficients[self.monomials.raised] * self.monomials.power
+        matrix = self.slope_matrix(coefficients)
         return lambda table: (matrix @ table.T).T
 
     def terms(self) -> dict[str, float]:

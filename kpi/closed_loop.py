@@ -93,6 +93,12 @@ class Loop:
             velocity = self.motion(step * np.vstack([np.eye(n), -np.eye(n)])).velocity
         return np.nan_to_num((velocity[:n] - velocity[n:]).T / (2 * step))
 
+    @cached_property
+    def control_gains(self) -> Array:
+        """The derivative of the controls at the equilibrium, (m, n)."""
+        moves = 1e-6 * np.eye(self.game.n)
+        return (self.controls(moves) - self.controls(-moves)).T / 2e-6
+
     def growth(self, starts: Array) -> float:
         """The fastest growth rate near the equilibrium; zero where only simulation can tell."""
         roots = np.linalg.eigvals(self.jacobian)
@@ -109,7 +115,11 @@ class Loop:
         return float(speed[len(speed) // 5]) if len(speed) else 1.0
 
     def pace(self, starts: Array) -> Pace:
-        roots, speed, growth = np.linalg.eigvals(self.jacobian), self._speed(starts), self.growth(starts)
+        roots, speed, growth = (
+            np.linalg.eigvals(self.jacobian),
+            self._speed(starts),
+            self.growth(starts),
+        )
         fast = max(float(np.abs(roots).max()), speed)
         if growth == 0:  # a decay slower than any exponential takes ever longer steps
             return Pace(speed, fast, True, 1e8 / speed, 2000)

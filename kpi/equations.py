@@ -1,13 +1,15 @@
 """A solution written out for a person to read."""
 
+import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import sympy
 
 from kpi.arrays import Array
 from kpi.basis import Basis, Listed, Polynomials, Radial, deviation_names
+from kpi.closed_loop import Loop
 from kpi.problem import Problem
 from kpi.problem.expressions import exact, variables
 from kpi.problem.formulas import as_text, derivative
@@ -18,33 +20,31 @@ _MOST_TERMS = 24
 
 
 def describe(problem: Problem, basis: Basis, v: Array, result: Result) -> str:
-    settings, game = result.settings, problem._game
-    record = basis.record()
+    settings, game, record = result.settings, problem._game, basis.record()
     kind = " and ".join(f"{key} {record[key]}" for key in ("degree", "rbf") if key in record)
     lines = [
-        f"converged in {len(result.history)} iteration(s); basis: {kind or 'listed'}, {basis.size} terms; "
-        f"{settings.get('generator')} generator; samples from the {settings.get('sampling')}"
+        f"converged in {len(result.history)} iteration(s) on {basis.size} terms "
+        f"({kind or 'listed'}), with the {settings.get('generator')} generator, "
+        f"sampling the {settings.get('sampling')}"
     ]
     if problem._learned is not None:
         lines += _learned(problem)
-    shown = _shown_terms(problem, basis, v)
-    terms = [*basis.terms()]
-    if isinstance(basis, Listed):
-        terms = [f"({t})" if e.is_Add else t for t, e in zip(terms, basis.expressions, strict=True)]
-    numbers = [result.coefficients[term] for term in basis.terms()]
-    parts = [(numbers[index], terms[index]) for index in shown[:_MOST_TERMS]]
-    if isinstance(basis, Listed):
-        parts.append((-float(basis.at_rest[shown] @ v[shown]), ""))
-    complete = len(shown) <= _MOST_TERMS and not isinstance(basis, Radial)
-    more = "" if len(shown) <= _MOST_TERMS else f" + ... ({len(shown) - _MOST_TERMS} more terms)"
-    lines.append(f"V = {_sum(parts)}{more}")
-    laws = _laws(problem, basis, v, shown if complete else None)
-    for index, (name, law) in enumerate(zip(problem.controls + problem.disturbances, laws, strict=False)):
-        if index < game.m and np.isfinite(problem._limits[index]).any():
-            law += ", held within [{:g}, {:g}]".format(*problem._limits[index])
-        lines.append(f"{name} = {law}" + "  (worst case)" * (index >= game.m))
-    lines += [f"Note: {note}" for note in result.notes]
-    return "\n".join(wrap(line) for line in lines)
+    shown = _visible_terms(problem, basis, v)
+    short = len(shown) <= _MOST_TERMS and not isinstance(basis, Radial)
+    lines.append(f"V = {_value(basis, v, shown)}")
+    laws = _laws(problem, basis, v, shown if short else None)
+    for name, law, limits in zip(problem.controls, laws, problem._limits, strict=False):
+        held = ", held within [{:g}, {:g}]".format(*limits) * bool(np.isfinite(limits).any())
+        lines.append(f"{name} = {law}{held}")
+    worst = zip(problem.disturbances, laws[game.m :], strict=False)
+    lines += [f"{name} = {law}  (worst case)" for name, law in worst]
+    if not (short and isinstance(game.plant, EquationPlant)):
+        lines += _near_rest(problem, Loop(game, basis.slope(v)))
+    # A term's name holds every digit of the equilibrium, which is too many to read.
+    lines = [
+        re.sub(r"\d+\.\d{8,}(e-?\d+)?", lambda x: f"{float(x[0]):.6g}", line) for line in lines
+    ]
+    return "\n".join(map(wrap, lines + [f"Note: {note}" for note in result.notes]))
 
 
 def wrap(line: str) -> str:
@@ -64,12 +64,18 @@ def _learned(problem: Problem) -> list[str]:
 
 
 def _names(problem: Problem) -> dict[sympy.Symbol, str]:
+    """Of the states x, the inputs a, the deviations d and the gradient s."""
     inputs, n = problem.controls + problem.disturbances, len(problem.states)
-    symbols = variables("x", n) + variables("a", len(inputs)) + variables("d", n)
-    return dict(zip(symbols, [*problem.states, *inputs, *deviation_names(problem)], strict=True))
+    symbols = (
+        variables("x", n) + variables("a", len(inputs)) + variables("d", n) + variables("s", n)
+    )
+    slopes = [f"dV/d{name}" for name in problem.states]
+    return dict(
+        zip(symbols, [*problem.states, *inputs, *deviation_names(problem), *slopes], strict=True)
+    )
 
 
-def _shown_terms(problem: Problem, basis: Basis, v: Array) -> list[int]:
+def _visible_terms(problem: Problem, basis: Basis, v: Array) -> list[int]:
     """The terms that add more than round-off to V on the region."""
     box = problem._frame.box
     z = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (50, len(box)))
@@ -77,43 +83,67 @@ def _shown_terms(problem: Problem, basis: Basis, v: Array) -> list[int]:
     return np.flatnonzero(sizes > 1e-9 * sizes.max()).tolist()
 
 
+def _value(basis: Basis, v: Array, shown: list[int]) -> str:
+    if isinstance(basis, Radial):  # the two parts cancel widely, so neither says much alone
+        degree, count = basis.polynomials.degree, len(basis.centres)
+        return f"(a polynomial of degree {degree}) + ({count} radial functions)"
+    factors = basis.terms()
+    terms, numbers = [*factors], v * [*factors.values()]
+    if isinstance(basis, Listed):
+        terms = [f"({t})" if e.is_Add else t for t, e in zip(terms, basis.expressions, strict=True)]
+    if len(shown) > _MOST_TERMS:
+        first = shown[: _MOST_TERMS // 2]
+        return f"{_sum((numbers[k], terms[k]) for k in first)} + ... ({len(shown)} terms)"
+    offset = -basis.at_rest[shown] @ v[shown] if isinstance(basis, Listed) else 0.0
+    return _sum([*((numbers[k], terms[k]) for k in shown), (offset, "")])
+
+
 def _sum(parts: Iterable[tuple[float, str]]) -> str:
     text = ""
     for number, term in parts:
         if number:
             size = f"{abs(number):.6g}"
-            text += f" {'-' if number < 0 else '+'} "
+            text += " - " if number < 0 else " + "
             text += term if size == "1" and term else f"{size}*{term}".rstrip("*")
-    return text.removeprefix(" + ") if text[:2] != " -" else f"-{text[3:]}" if text else "0"
+    return re.sub("^ - ", "-", text.removeprefix(" + ")) or "0"
 
 
 def _laws(problem: Problem, basis: Basis, v: Array, terms: list[int] | None) -> list[str]:
     """Each input as a formula: in the states if V is short, and else in the gradient of V."""
-    game, names, n = problem._game, _names(problem), len(problem.states)
+    game = problem._game
     if not isinstance(game.plant, EquationPlant):
-        controls = [f"-(R^-1 g(x)' dV/dx)[{j}]/2" for j in range(game.m)]
-        trimmed = [f"{u:.6g} {law}" if u else law for u, law in zip(game.trim, controls, strict=True)]
-        return trimmed + [f"(h(x)' dV/dx)[{j}]/(2*gamma^2)" for j in range(game.p)]
-    if terms is None:
-        slope: Iterable[sympy.Expr] = variables("s", n)
-        names |= {s: f"dV/d{name}" for s, name in zip(slope, problem.states, strict=True)}
-    elif isinstance(basis, Polynomials):
-        d = variables("d", n)
-        # Where the equilibrium is zero, x and its deviation are one symbol, and products merge.
-        d = tuple(a if rest else b for a, b, rest in zip(d, variables("x", n), game.frame.rest, strict=True))
-        scaled = [symbol / scale for symbol, scale in zip(d, game.frame.scale, strict=True)]
-        value = sympy.Add(*(v[k] * sympy.Mul(*(scaled[i] for i in basis.factors[k])) for k in terms))
-        slope = [value.diff(symbol) for symbol in d]
-    else:
-        assert isinstance(basis, Listed)
-        value = sympy.Add(*(v[k] * basis.expressions[k] for k in terms))
-        slope = [derivative(value, symbol) for symbol in variables("x", n)]
+        controls = [f"{u:.6g} - (R^-1 g(x)' dV/dx)[{j}]/2" for j, u in enumerate(game.trim)]
+        return controls + [f"(h(x)' dV/dx)[{j}]/(2*gamma^2)" for j in range(game.p)]
+    slope = variables("s", game.n) if terms is None else _gradient(problem, basis, v, terms)
     gain = sympy.Matrix(game.plant.gain)[:, : game.m + game.p]
     laws = sympy.Matrix(-np.linalg.inv(game.weight) / 2) * (gain.T * sympy.Matrix([*slope]))
     trim = [*game.trim, *[0.0] * game.p]
-    return [as_text(_tidy(law + u), names, 6) for law, u in zip(laws, trim, strict=True)]
+    return [as_text(_tidy(law + u), _names(problem), 6) for law, u in zip(laws, trim, strict=True)]
+
+
+def _gradient(problem: Problem, basis: Basis, v: Array, terms: list[int]) -> Sequence[sympy.Expr]:
+    frame, x = problem._frame, variables("x", len(problem.states))
+    if isinstance(basis, Listed):
+        value = sympy.Add(*(v[k] * basis.expressions[k] for k in terms))
+        return [derivative(value, symbol) for symbol in x]
+    assert isinstance(basis, Polynomials)
+    # Where the equilibrium is zero, x and its deviation are one symbol, so that products merge.
+    d = [a if rest else b for a, b, rest in zip(variables("d", len(x)), x, frame.rest, strict=True)]
+    z = [symbol / scale for symbol, scale in zip(d, frame.scale, strict=True)]
+    value = sympy.Add(*(v[k] * sympy.Mul(*(z[i] for i in basis.factors[k])) for k in terms))
+    return [value.diff(symbol) for symbol in d]
 
 
 def _tidy(law: sympy.Expr) -> sympy.Expr:
     """With the numbers rounded as they will be shown, so that a factor of one disappears."""
     return law.xreplace({x: exact(float(f"{float(x):.6g}")) for x in law.atoms(sympy.Float)})
+
+
+def _near_rest(problem: Problem, loop: Loop) -> list[str]:
+    game, names = problem._game, deviation_names(problem)
+    gains = loop.control_gains * (
+        np.abs(loop.control_gains) > 1e-7 * np.abs(loop.control_gains).max()
+    )
+    rows = zip(problem.controls, game.trim, gains / game.frame.scale, strict=True)
+    laws = [(name, _sum([(u, ""), *zip(row, names, strict=True)])) for name, u, row in rows]
+    return [f"Near the equilibrium, {name} = {law}" for name, law in laws if law != "0"]

@@ -21,9 +21,18 @@ def replacing(path: Path) -> Iterator[Path]:
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Check the path.") from error
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Check the path."
+        ) from error
 
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def require_folder(folder: Path) -> None:
+    """Raise unless files could be written in this folder. Nothing is created."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"{existing}: is not a folder that can be written. Choose another.")

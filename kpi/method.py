@@ -26,7 +26,9 @@ def _basis(value: Any) -> Any:
         least = {"degree": 2, "rbf": 1}
         for kind in value.keys() - least.keys():
             raise ValueError(f"unknown key '{kind}'. {suggest(str(kind), least)}")
-        return {kind: whole_number(value[kind], kind, least[kind]) for kind in least if kind in value}
+        return {
+            kind: whole_number(value[kind], kind, least[kind]) for kind in least if kind in value
+        }
     raise ValueError("expected {degree: n}, {rbf: n} or a list of expressions")
 
 

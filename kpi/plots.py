@@ -52,7 +52,8 @@ def save_figures(solution: Solution, report: Report, folder: Path) -> list[Path]
 
 def _pair() -> tuple[Figure, Axes, Axes]:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
-    return figure, *figure.subplots(1, 2)
+    left, right = figure.subplots(1, 2)
+    return figure, left, right
 
 
 def _coefficients(solution: Solution, report: Report) -> Figure:
@@ -69,7 +70,9 @@ def _coefficients(solution: Solution, report: Report) -> Figure:
             left.axhline(exact, color=lines[-1].get_color(), linestyle="--", linewidth=1)
     labels = [term if len(term) <= 30 else f"{term[:27]}..." for term in terms]
     left.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
-    shown = f"{len(terms)} of {len(final)} coefficients" if len(terms) < len(final) else "Coefficients"
+    shown = (
+        f"{len(terms)} of {len(final)} coefficients" if len(terms) < len(final) else "Coefficients"
+    )
     left.set_title(shown + " (exact: dashed)" * bool(report.coefficient_errors))
     for name in report.history[0]:
         right.semilogy(steps, [max(step[name], 1e-17) for step in report.history], ".-", label=name)
@@ -91,7 +94,9 @@ def _responses(solution: Solution, report: Report) -> Figure:
         for index, name in enumerate(names[:most])
     ]
     figure = Figure(figsize=(8, 0.9 + 1.6 * len(panels)), layout="constrained")
-    for axes, (kind, index, name) in zip(figure.subplots(len(panels), sharex=True), panels, strict=True):
+    for axes, (kind, index, name) in zip(
+        figure.subplots(len(panels), sharex=True), panels, strict=True
+    ):
         ours = []
         for response in report.responses:
             if kind == "disturbances" and not response.adversary:
@@ -119,7 +124,9 @@ def _responses(solution: Solution, report: Report) -> Figure:
 def _plane(solution: Solution) -> tuple[list[Array], Array]:
     """A grid over the first two states, and its points as scaled states."""
     frame = solution.problem._frame
-    ticks = [np.linspace(low, high, 70 if len(frame.rest) > 1 else 300) for low, high in frame.region[:2]]
+    ticks = [
+        np.linspace(low, high, 70 if len(frame.rest) > 1 else 300) for low, high in frame.region[:2]
+    ]
     grid = list(np.meshgrid(*ticks))
     x = np.tile(frame.rest, (grid[0].size, 1))
     x[:, : len(grid)] = np.column_stack([part.ravel() for part in grid])

@@ -49,7 +49,10 @@ def least_linear_gamma(game: Game) -> float:
     plant, exact = _well_posed(game)
     if not exact:
         plant = plant._replace(Q=game.linearisation.Q + 1e-8 * plant.Q)
-    if not (plant.H.any() and game.linearisation.Q.any()) and _solve(plant, game.control_weight, 1e-30) is not None:
+    if (
+        not (plant.H.any() and game.linearisation.Q.any())
+        and _solve(plant, game.control_weight, 1e-30) is not None
+    ):
         return 0.0
     low, high = 1e-30, 1e30
     for _ in range(36):
@@ -119,12 +122,16 @@ def _solve(plant: Linearisation, R: Array, gamma: float) -> Array | None:
     G = control - H @ H.T / gamma**2
     # P is found in units that make the two off-diagonal blocks alike in size.
     sizes = np.abs(Q).max(), np.abs(G).max(), np.abs(A).max() or 1.0
-    unit = np.sqrt(sizes[0] / sizes[1]) if all(sizes) else sizes[0] / sizes[2] or (
-        sizes[2] / (sizes[1] or sizes[2])
+    unit = (
+        np.sqrt(sizes[0] / sizes[1])
+        if all(sizes)
+        else sizes[0] / sizes[2] or (sizes[2] / (sizes[1] or sizes[2]))
     )
     hamiltonian = np.block([[A, -G * unit], [-Q / unit, -A.T]])
     try:
-        balanced, (scale, _) = scipy.linalg.matrix_balance(hamiltonian, permute=False, separate=True)
+        balanced, (scale, _) = scipy.linalg.matrix_balance(
+            hamiltonian, permute=False, separate=True
+        )
         form, vectors, stable = scipy.linalg.schur(balanced, sort="lhp")
         roots = np.linalg.eigvals(form[:n, :n])
         if stable != n or roots.real.max() >= -_AXIS * np.abs(roots).max():

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kpi.arrays import Array
+from kpi.arrays import Array, dots
 from kpi.problem import Problem
 from kpi.problem.equilibrium import corners
 
@@ -44,8 +44,19 @@ def spread(box: Array, count: int, rng: np.random.Generator) -> Array:
     return box[:, 0] + (box[:, 1] - box[:, 0]) * (cells + rng.random(cells.shape)) / count
 
 
-def spread_with_corners(box: Array, count: int, rng: np.random.Generator) -> Array:
+def costly_corners(box: Array, most: int, rng: np.random.Generator, weight: Array | None) -> Array:
+    """Corners of a box. If there are too many, half are those where z'Wz is largest."""
+    pool = corners(box, most if weight is None else 16 * most, rng)
+    pool = pool[pool.any(axis=1)]
+    if weight is None or len(pool) <= most:
+        return pool
+    pool = pool[np.argsort(-dots(pool @ weight, pool), kind="stable")]
+    return np.vstack([pool[: most // 2], rng.permutation(pool[most // 2 :])[: most - most // 2]])
+
+
+def spread_with_corners(
+    box: Array, count: int, rng: np.random.Generator, weight: Array | None = None
+) -> Array:
     """Corners, where a controller fails first, and then uniform points."""
-    extreme = corners(box, count // 6, rng)
-    extreme = extreme[extreme.any(axis=1)]
+    extreme = costly_corners(box, count // 6, rng, weight)
     return np.vstack([extreme, spread(box, count - len(extreme), rng)])

@@ -16,6 +16,7 @@ from kpi.equations import describe
 from kpi.errors import InputError, Status, at
 from kpi.problem import Problem
 from kpi.problem.problem import as_rows
+from kpi.problem.python_control import controller_system
 
 
 class Solution:
@@ -98,9 +99,9 @@ class Solution:
 
     def to_control(self, name: str = "controller") -> Any:
         """A static python-control system from the states to the controls, by their names."""
-        from kpi.python_control import controller_system
-
-        return controller_system(self.control, self.problem.states, self.problem.controls, name)
+        labels, groups = self.problem._labels, (self.problem.states, self.problem.controls)
+        states, controls = ([labels.get(signal, signal) for signal in group] for group in groups)
+        return controller_system(self.control, states, controls, name)
 
     def __str__(self) -> str:
         return describe(self.problem, self._basis, self._coefficients, self._result)

@@ -83,7 +83,9 @@ def read(path: Path) -> tuple[Problem, Basis, Result]:
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"is damaged or is not JSON ({error}). Restore it, or solve again.") from None
+        raise InputError(
+            f"is damaged or is not JSON ({error}). Restore it, or solve again."
+        ) from None
     version = content.get("format") if isinstance(content, dict) else None
     if type(version) is not int:
         raise InputError("is not a solution file: it has no 'format' number. Check the path.")

@@ -52,7 +52,9 @@ def check_admissible(problem: Problem, loop: Loop, z: Array, given: bool) -> Non
         raise refuse("does not hold the plant at its equilibrium; it must equal the trim there")
     growth = loop.growth(z)
     if growth > 0:
-        raise refuse(f"leaves the equilibrium unstable, with a mode that grows at rate {growth:.3g}")
+        raise refuse(
+            f"leaves the equilibrium unstable, with a mode that grows at rate {growth:.3g}"
+        )
     if growth == 0:
         starts = 0.5 * z[:24]
         settled = loop.rollout(starts, loop.pace(z), 1e-4, max_rounds=1500, radius=0.02).settled

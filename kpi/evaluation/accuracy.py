@@ -37,7 +37,9 @@ def errors(solution: Solution, z: Array) -> tuple[dict[str, float], list[dict[st
         return {}, history
     terms = solution._basis.terms()
     factors = np.array([*terms.values()])
-    rows = np.array([*(step.coefficients for step in steps[:-1]), [*solution.coefficients.values()]])
+    rows = np.array(
+        [*(step.coefficients for step in steps[:-1]), [*solution.coefficients.values()]]
+    )
     values = solution._basis.values(z)
     for entry, value in zip(history, (rows / factors) @ values.T, strict=True):
         entry["value_error"] = rms(value - exact) / (rms(exact) or 1.0)

@@ -8,7 +8,6 @@ local, and a test counts only until its state leaves the region.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kpi.arrays import Array, dots
 from kpi.closed_loop import Loop, Pace
@@ -30,7 +29,7 @@ class Gain:
 @dataclass(frozen=True)
 class _Test:
     name: str
-    direction: NDArray[np.complex128]  # with its amplitude and phase
+    direction: Array  # with its amplitude and phase
     frequency: float  # zero for a pulse
     duration: float
     worst_after: bool = False  # whether the computed adversary then takes over
@@ -38,18 +37,16 @@ class _Test:
 
 class _Linearised:
     def __init__(self, loop: Loop) -> None:
-        game, step = loop.game, 1e-6
-        moves = step * np.eye(game.n)
-        K = (loop.controls(moves) - loop.controls(-moves)).T / (2 * step)
+        game, K = loop.game, loop.control_gains
         self.A, self.H = loop.jacobian, game.linearisation.H
         self.output = game.linearisation.Q + K.T @ game.control_weight @ K
 
-    def response(self, frequencies: Array) -> NDArray[np.complex128]:
+    def response(self, frequencies: Array) -> Array:
         """From the disturbance to the state, (frequencies, n, p)."""
         pencil = (1e-9 + 1j) * frequencies[:, None, None] * np.eye(len(self.A)) - self.A
         return np.linalg.solve(pencil, self.H[None])
 
-    def gains(self, frequencies: Array) -> tuple[Array, NDArray[np.complex128]]:
+    def gains(self, frequencies: Array) -> tuple[Array, Array]:
         """The largest gain at each frequency, and the disturbance that has it."""
         response = self.response(frequencies)
         squares, directions = np.linalg.eigh(response.conj().mT @ self.output @ response)
@@ -61,14 +58,17 @@ class _Linearised:
             gains = self.gains(grid)[0]
             top = int(gains.argmax())
             best = float(grid[top])
-            grid = np.unique([best, *np.linspace(*grid[np.clip([top - 1, top + 1], 0, len(grid) - 1)], 16)])
+            low, high = grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
+            grid = np.unique([best, *np.linspace(low, high, 16)])
         return float(gains[top]), best
 
 
 def measure_gain(loop: Loop, pace: Pace, strictly_stable: bool) -> Gain:
     linear = _Linearised(loop)
     roots = np.linalg.eigvals(linear.A)
-    resonances = np.array([root.imag for root in sorted(roots, key=lambda r: -r.real) if root.imag > 0])
+    resonances = np.array(
+        [root.imag for root in sorted(roots, key=lambda r: -r.real) if root.imag > 0]
+    )
     small_signal, peak = linear.peak(pace, resonances)
     tests = _tests(linear, pace, max(peak, 0.1 * pace.slow), resonances[:3])
     measured, index, state = _run(loop, pace, tests)
@@ -76,7 +76,7 @@ def measure_gain(loop: Loop, pace: Pace, strictly_stable: bool) -> Gain:
 
 
 def _tests(linear: _Linearised, pace: Pace, peak: float, resonances: Array) -> list[_Test]:
-    def sized(frequency: float, direction: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    def sized(frequency: float, direction: Array) -> Array:
         reach = np.abs(linear.response(np.array([frequency]))[0] @ direction).max()
         return _AMPLITUDES[:, None] * direction / (reach or 1.0)
 
@@ -93,7 +93,9 @@ def _tests(linear: _Linearised, pace: Pace, peak: float, resonances: Array) -> l
         for channel in channels:
             for pulse in sized(2 / width, channel.astype(complex)):
                 tests.append(_Test(f"a pulse of length {width:.3g}", pulse, 0, width))
-                tests.append(_Test("a pulse and then the computed worst case", pulse, 0, width, True))
+                tests.append(
+                    _Test("a pulse and then the computed worst case", pulse, 0, width, True)
+                )
     return tests
 
 
@@ -115,21 +117,32 @@ def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]
             u, w = inputs[:, : game.m], inputs[:, game.m :]
             if forced:
                 pulse = np.sin(np.pi * time / duration[test]) ** 2
-                wave = np.where(frequency[test] > 0, -1j * np.exp(1j * frequency[test] * time), pulse)
+                wave = np.where(
+                    frequency[test] > 0, -1j * np.exp(1j * frequency[test] * time), pulse
+                )
                 w[:] = (direction[test] * wave[:, None]).real
             else:
                 w *= worst_after[test, None]
             output = game.state_cost(z) + dots(u @ game.control_weight, u)
-            return np.column_stack([drift + push(gain, inputs), output, dots(w, w), np.ones(len(z))])
+            return np.column_stack(
+                [drift + push(gain, inputs), output, dots(w, w), np.ones(len(z))]
+            )
 
         return rates
 
-    def outside(y: Array, rows: Rows | None = None) -> NDArray[np.bool_]:
+    def outside(y: Array, rows: Rows | None = None) -> Array:
         return ((y[:, :n] < game.frame.box[:, 0]) | (y[:, :n] > game.frame.box[:, 1])).any(axis=1)
 
-    best, values, chosen = (0.0, 0, np.zeros(n)), np.zeros((len(tests), n + 3)), np.arange(len(tests))
+    best, values, chosen = (
+        (0.0, 0, np.zeros(n)),
+        np.zeros((len(tests), n + 3)),
+        np.arange(len(tests)),
+    )
     # While a test is forced its steps are bounded: from rest, one long step could miss a pulse.
-    for forced, horizon, longest in ((True, duration, duration / 20), (False, 8 / pace.slow, np.inf)):
+    for forced, horizon, longest in (
+        (True, duration, duration / 20),
+        (False, 8 / pace.slow, np.inf),
+    ):
         flow = integrate(
             rate(forced, chosen),
             values,

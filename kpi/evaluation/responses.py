@@ -62,5 +62,7 @@ def responses(solution: Solution, starts: Array) -> list[Response]:
             assert paths is not None
             z = paths.values[:, : game.n]
             u, w = np.split(loop.motion(z).inputs, [game.m], axis=1)
-            found.append(Response(name, adversary, paths.time, game.frame.to_user(z), game.trim + u, w))
+            found.append(
+                Response(name, adversary, paths.time, game.frame.to_user(z), game.trim + u, w)
+            )
     return found

@@ -66,7 +66,9 @@ class _Trial:
             self.level = 0 if findings else self.level
         value = self.value(np.vstack([self.points, self.starts]))
         self.metrics["verified_level"] = max(min(self.level, value.max()), 0)
-        self.metrics["verified_share"] = np.mean(value[: len(self.points)] < self.level) * (self.level > 0)
+        self.metrics["verified_share"] = np.mean(value[: len(self.points)] < self.level) * (
+            self.level > 0
+        )
         return Report(
             self.findings,
             self.notes,
@@ -221,7 +223,8 @@ class _Trial:
             self.notes.append(
                 f"With no disturbance this controller costs {self.metrics['cost_ratio'] - 1:.1%} "
                 "more than the linear design."
-                + " A game's controller may, since it plans for the worst." * bool(self.game.p)
+                + " A game's controller may, since it plans for the worst."
+                * bool(self.game.p)
             )
         return linear.settled
 

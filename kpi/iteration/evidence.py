@@ -17,7 +17,6 @@ from kpi.iteration.adjoint import adjoint_steps
 from kpi.simulation import Rows
 
 
-
 @dataclass(frozen=True)
 class Evidence:
     """A row for each point on the paths."""

@@ -111,19 +111,31 @@ class Advance:
             loss += _MISMATCH * (mismatch[:count] ** 2 - front.mismatch**2)
             reached = np.where(settled, reach[pick], _RETREAT * front.reach)
             gain = np.mean(reached - front.reach) / (1 - _RETREAT) * (0.3 if self.game.p else 1)
-            gain -= np.where(rollout.settled[:count] & front.settled, loss, 0) @ weights / weights.sum()
+            gain -= (
+                np.where(rollout.settled[:count] & front.settled, loss, 0) @ weights / weights.sum()
+            )
             if gain > -1e-9:
                 self._learn_patience(rollout)
                 evidence = evidence or gather(loop, rollout, keep)
                 cost = np.where(settled, cost[pick], front.cost)
                 gaps = evidence.gaps[pick]
-                return Front(v, reached, settled, cost, mismatch[pick], gaps, evidence), damping, gain
+                return (
+                    Front(v, reached, settled, cost, mismatch[pick], gaps, evidence),
+                    damping,
+                    gain,
+                )
         return None
 
     def _roll(self, loop: Loop, z: Array, budget: Array | float) -> Rollout:
         radius = 0.02 * np.abs(z).max(axis=1)
         return loop.rollout(
-            z, self.pace, 1e-4, max_rounds=self.max_rounds, radius=radius, budget=budget, record=True
+            z,
+            self.pace,
+            1e-4,
+            max_rounds=self.max_rounds,
+            radius=radius,
+            budget=budget,
+            record=True,
         )
 
     def _learn_patience(self, rollout: Rollout) -> None:

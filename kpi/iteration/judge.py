@@ -1,6 +1,6 @@
 """Candidates compared by simulation, from starts that none of them was fitted on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,15 +26,18 @@ class Score:
     cost: Array  # with no disturbance
     gaps: Array
     residual: float
-    positive: bool
-    mismatch: float  # the mean distance of V from the simulated cost, over the mean cost
+    sound: bool  # V is positive, and either near the simulated cost or the best reply to it
 
     @property
     def gap(self) -> float:
         return float(self.gaps[self.resisted[::_EVERY]].mean()) if self.gaps.min() < 1 else 1.0
 
     def summary(self) -> dict[str, Any]:
-        return {"settled_share": float(self.settled.mean()), "gap": self.gap, "residual": self.residual}
+        return {
+            "settled_share": float(self.settled.mean()),
+            "gap": self.gap,
+            "residual": self.residual,
+        }
 
 
 class Judge:
@@ -44,7 +47,10 @@ class Judge:
 
     @cached_property
     def pace(self) -> Pace:
-        return self._linear.pace(self.starts)
+        # Near the least gamma, the loop with the adversary is far slower than the one without.
+        loops = self._linear, replace(self._linear, adversary=True)
+        paces = [loop.pace(self.starts) for loop in loops[: 1 + bool(self.game.p)]]
+        return max(paces, key=lambda pace: pace.horizon)
 
     def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
         return loop.rollout(z, self.pace, 1e-4, max_rounds=self.pace.rounds // 2, record=record)
@@ -59,19 +65,24 @@ class Judge:
         value = candidate.basis.values(z) @ candidate.coefficients
         shortfall = contest.flow.values[:, -1]
         gaps = np.where(resisted, 0.0, 1.0)[::_EVERY]
+        control_gap = 0.0
         measured = resisted & (np.arange(len(z)) % _EVERY == 0)
         if measured.any() and not exact:
-            gaps += gather(loop, contest, measured).gaps[::_EVERY]
+            evidence = gather(loop, contest, measured)
+            gaps += evidence.gaps[::_EVERY]
+            control_gap = evidence.control_gaps[measured].mean()
         # V plus the integral of the residual is the cost, with less error than its own integral.
         cost = np.abs(value + calm.flow.values[:, -1])
-        positive = not negative(value, z).any()
-        mismatch = np.abs(shortfall[resisted]).sum() / (np.abs(value + shortfall)[resisted].sum() or 1)
+        mismatch = np.abs(shortfall[resisted]).sum() / (
+            np.abs(value + shortfall)[resisted].sum() or 1
+        )
+        sound = not (negative(value, z).any() or (mismatch > 0.15 and control_gap > 0.015))
         residual = self.game.residual(z, slope)
-        return Score(candidate, calm.settled, resisted, cost, gaps, residual, positive, mismatch)
+        return Score(candidate, calm.settled, resisted, cost, gaps, residual, sound)
 
     def gain(self, new: Score, old: Score) -> float:
         """By how much ``new`` is the better: first by starts settled, then by cost or gap."""
-        ranks = [(s.settled.sum(), s.resisted.sum(), s.positive) for s in (new, old)]
+        ranks = [(s.settled.sum(), s.resisted.sum(), s.sound) for s in (new, old)]
         both = new.resisted & old.resisted
         if ranks[0] != ranks[1] or not both.any():
             return np.inf if ranks[0] > ranks[1] else -np.inf
@@ -103,10 +114,10 @@ class Judge:
                 )
         if score.settled.all() and not score.resisted.all():
             notes.append(
-                f"Under the computed worst-case disturbance only {score.resisted.mean():.1%} of the "
-                "starts settle. Raise gamma, or shrink the region."
+                f"Under the computed worst-case disturbance only {score.resisted.mean():.1%} of "
+                "the starts settle. Raise gamma, or shrink the region."
             )
-        if (score.gap > 0.02 and score.mismatch > 0.2) or not score.positive:
+        if not score.sound:
             notes.append(
                 "V is only a rough solution, so the controller may be well short of optimal. "
                 "kpi.evaluate says where."
@@ -118,7 +129,8 @@ class Judge:
         lost = self.starts[~score.settled]
         ends = np.where(lost < 0, frame.box[:, 0], frame.box[:, 1])
         share = np.divide(lost, ends, out=np.zeros_like(lost), where=ends != 0).max(axis=1).min()
-        text = f"The controller covers only part of the region: {score.settled.mean():.1%} of the starts settle."
+        text = "The controller covers only part of the region: "
+        text += f"{score.settled.mean():.1%} of the starts settle."
         for _ in range(12):
             share *= 0.85
             if self._roll(loop, share * self.starts).settled.all():

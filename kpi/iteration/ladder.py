@@ -32,7 +32,7 @@ _DEGREES = 4, 6, 8, 12, 16
 _MOST_MONOMIALS = 500
 _MOST_QUARTICS = 2000  # one more try for an exact answer, where the quartics alone exceed that
 _GAME_RESIDUAL = 5e-3
-_BUDGET = 15  # in units of work
+_BUDGET = 22  # in units of work
 
 
 def iterate(
@@ -50,7 +50,14 @@ def iterate(
         best = ladder.climb()
     used = method.settings.model_dump() | best.settings
     return Solution._from_steps(
-        problem, best.basis, best.steps, best.changes, best.residuals, used, best.notes, ladder.attempts
+        problem,
+        best.basis,
+        best.steps,
+        best.changes,
+        best.residuals,
+        used,
+        best.notes,
+        ladder.attempts,
     )
 
 
@@ -60,7 +67,7 @@ class _Ladder:
         settings = self.settings = method.settings
         self.design = linear_design(self.game)
         rng = np.random.default_rng([settings.seed, Stream.JUDGE])
-        self.fresh = spread_with_corners(self.game.frame.box, 300, rng)
+        self.fresh = spread_with_corners(self.game.frame.box, 300, rng, self.design.P)
         self.given_start = settings.initial_control is not None
         start = initial_loop(problem, settings.initial_control, self.design)
         if self.given_start or not self.design.exact:
@@ -127,15 +134,23 @@ class _Ladder:
 
     def region_fits(self, exact_only: bool) -> Iterator[Candidate]:
         for basis in self.bases(_MOST_QUARTICS):
-            if exact_only and basis["degree"] > 4 and basis_size(self.problem, basis) > _MOST_MONOMIALS:
+            if (
+                exact_only
+                and basis["degree"] > 4
+                and basis_size(self.problem, basis) > _MOST_MONOMIALS
+            ):
                 return
             method = with_basis(self.problem, self.settings, basis)
             fitted = self.fitted
             self.work.charge_fit(8 * method.samples, basis_size(self.problem, basis))
             if basis != self.method.basis:
-                fitted = fit_on(self.problem, basis, sample(self.problem, method.samples, self.settings.seed))
+                fitted = fit_on(
+                    self.problem, basis, sample(self.problem, method.samples, self.settings.seed)
+                )
             for scheme in self.schemes[: 1 if exact_only else None]:
-                run = partial(iterate_on_samples, self.problem, method, fitted, self.start, scheme, exact_only)
+                run = partial(
+                    iterate_on_samples, self.problem, method, fitted, self.start, scheme, exact_only
+                )
                 if candidate := self.attempt(basis, "region", run):
                     yield candidate
                     break
@@ -154,7 +169,9 @@ class _Ladder:
         if self.settings.basis is not None:
             return [self.settings.basis]
         most = {4: most_quartics, 6: 2 * _MOST_MONOMIALS}
-        small = [d for d in _DEGREES if polynomial_size(self.game.n, d) <= most.get(d, _MOST_MONOMIALS)]
+        small = [
+            d for d in _DEGREES if polynomial_size(self.game.n, d) <= most.get(d, _MOST_MONOMIALS)
+        ]
         return [{"degree": 2}, *filter(self.fits, ({"degree": degree} for degree in small))]
 
     def fits(self, basis: Any) -> bool:
@@ -177,7 +194,7 @@ class _Ladder:
         def attempt(before: Candidate, basis: Any, hard: Array, until: float) -> Score | None:
             run = partial(paths.improve, before, basis, hard, until)
             candidate = self.attempt(basis, "trajectories", run)
-            return candidate and self.offer(self.judge.score(candidate))
+            return self.offer(self.judge.score(candidate)) if candidate else None
 
         origin = paths.first(self.start if self.given_start else None)
         rungs = Rungs(origin, self.judge, self.work, attempt, self.fits, self.finished)
@@ -213,11 +230,11 @@ class _Ladder:
 
     def finished(self, default: float = TOLERANCE) -> bool:
         best, spent = self.best, self.work.spent / self.work.budget
-        if best is None or not (best.resisted.all() and best.positive):
-            return spent > 1.2
+        if best is None or not (best.resisted.all() and best.sound):
+            return spent > 1.1
         # A game's guarantee is its dissipation inequality, so a small residual is worth a rung.
         within_reach = self.game.p > 0 and _GAME_RESIDUAL < best.residual < 10 * _GAME_RESIDUAL
-        return (best.gap < (self.settings.tolerance or default) and not within_reach) or spent > 0.85
+        return (best.gap < (self.settings.tolerance or default) and not within_reach) or spent > 0.8
 
     def failure(self) -> SolveError:
         if self.best is None:

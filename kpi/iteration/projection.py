@@ -90,7 +90,9 @@ def iterate_on_samples(
         outer_change = _change(value, outer)
         if solved or max(outer_change, changes[-1]) <= tolerance:
             if settings.generator == "logarithm":
-                _refuse_aliasing(exact_generator(basis, lifted, fitted.generator, best), lifted, method)
+                _refuse_aliasing(
+                    exact_generator(basis, lifted, fitted.generator, best), lifted, method
+                )
             used = {"sampling": "region", "samples": len(z), "scheme": scheme}
             used |= {"basis": method.basis, "tolerance": tolerance, "max_iterations": limit}
             return Candidate(basis, steps, changes, residuals, used)
@@ -115,7 +117,9 @@ def iterate_on_paths(problem: Problem, method: Method, start: Loop, scheme: str)
     rng = np.random.default_rng([method.settings.seed, Stream.TRAJECTORIES])
     for share in (0.35, 0.6, 0.8, 1, 1):
         starts = share * spread_with_corners(game.frame.box, max(60, method.samples // 4), rng)
-        rollout = start.rollout(starts, start.pace(starts), max_rounds=1500, radius=0.02, record=True)
+        rollout = start.rollout(
+            starts, start.pace(starts), max_rounds=1500, radius=0.02, record=True
+        )
         paths = rollout.flow.paths
         assert paths is not None
         z = paths.values[rollout.settled[paths.start], : game.n]
@@ -126,7 +130,9 @@ def iterate_on_paths(problem: Problem, method: Method, start: Loop, scheme: str)
                 f"trajectories. {_advice(method, game.p > 0)}",
             )
         samples = Samples(game.frame.to_user(rng.choice(z, method.samples, replace=False)))
-        candidate = iterate_on_samples(problem, method, fit_on(problem, method.basis, samples), start, scheme)
+        candidate = iterate_on_samples(
+            problem, method, fit_on(problem, method.basis, samples), start, scheme
+        )
         start = candidate.loop(problem, adversary=True)
     candidate.settings["sampling"] = "trajectories"
     return candidate

@@ -74,9 +74,9 @@ class Regression:
     def __init__(
         self, game: Game, basis: Basis, free: NDArray[np.bool_], evidence: Evidence, points: Points
     ) -> None:
-        self.basis, self.free, size = basis, free, int(free.sum())
-        self.gram, self.damping = np.zeros((2, size, size))
-        self.right, self.inputs_right = np.zeros((2, size))
+        self.basis, self.free, terms = basis, free, int(free.sum())
+        self.gram, self.damping = np.zeros((2, terms, terms))
+        self.right, self.inputs_right = np.zeros((2, terms))
         self.total = float(points.weight @ evidence.effort[points.rows])
         whiten = np.linalg.inv(np.linalg.cholesky(game.price)).T / 2
         motion = evidence.motion
@@ -106,7 +106,7 @@ class Regression:
         return right
 
     def anchor(self, design: LinearDesign, v: Array) -> None:
-        """Add rows that keep the curvature of V at the equilibrium near Riccati's, which is exact."""
+        """Add rows that keep the curvature of V at the equilibrium near Riccati's exact one."""
         size, axes = np.linalg.eigh(design.P)
         if not design.exact or size[-1] <= 0:
             return
@@ -132,7 +132,9 @@ def _input_shares(game: Game, gain: Array, slope: Array, correction: Array) -> A
     """How much each input matters: less the deeper it is past a limit, least if it stays there."""
     shares = np.ones((len(gain), gain.shape[2]))
     if game.limited:
-        before, after = (game.free_inputs(gain, s)[:, : game.m] for s in (slope, slope + correction))
+        before, after = (
+            game.free_inputs(gain, s)[:, : game.m] for s in (slope, slope + correction)
+        )
         held = (np.minimum(before, after) > game.high) | (np.maximum(before, after) < game.low)
         nearest = np.clip(after, game.low, game.high)
         depth = np.abs(after - nearest) / (np.abs(nearest) + 0.01 * np.abs(after) + 1e-300)

@@ -10,7 +10,7 @@ from kpi.iteration.candidate import Candidate
 from kpi.iteration.judge import Judge, Score
 from kpi.iteration.work import Work
 
-_RADIAL_STEP, _MOST_RADIAL = 150, 600
+_FIRST_RADIAL, _RADIAL_STEP, _MOST_RADIAL = 150, 100, 550
 _RADIAL_TOLERANCE = 3e-4  # radial rungs are dear, and are not climbed for a gap under this
 _SMOOTH = 3e-3  # polynomials that leave a larger gap have met a kink or a cliff in V
 
@@ -22,10 +22,8 @@ class _Line:
     origin: Candidate
     lead: Score | None = None
     stalls: int = 0
-
-    @property
-    def basis(self) -> dict[str, int]:
-        return self.lead.candidate.settings["basis"] if self.lead else {"degree": 2}
+    degree: int = 2
+    radial: int = 0
 
 
 @dataclass
@@ -47,46 +45,48 @@ class Rungs:
                 return
 
     def search(self, polynomials: list[dict[str, int]]) -> None:
-        """Raise the degree while that pays, and then add radial functions.
+        """Raise the degree while that halves the gap, and then add radial functions.
 
         A polynomial that has failed is a poor start, because it runs away outside its samples.
-        So radial functions are then also tried on the quadratics alone, and the better line goes on.
+        So radial functions go on the quadratics too, and the lines take turns as each stalls.
         """
-        line = _Line(self.origin)
+        line, misses = _Line(self.origin), 0
+        if len(polynomials) == 1:  # with many states one degree is all there is, and is dear
+            line.degree, polynomials = polynomials[0]["degree"], []
         for basis in polynomials:
+            before = line.lead
             self._climb(line, basis, 0.3)
             if self.finished():
                 return
-            if self.work.spent > 0.25 * self.work.budget or line.stalls > (basis["degree"] < 8):
+            if before and line.lead and line.lead.resisted.sum() <= before.resisted.sum():
+                misses += line.lead.gap > before.gap / 2
+            if self.work.spent > 0.25 * self.work.budget or misses > (basis["degree"] < 8):
                 break
-        lines, line.stalls = [line], 0
-        if line.lead is not None:
-            lines.append(_Line(self.origin))
-            if line.lead.gap > _SMOOTH and self.work.spent < 0.25 * self.work.budget:
-                line = lines[1]
-        for _ in range(8):
-            count = line.basis.get("rbf", 0) + _RADIAL_STEP * (1 + line.stalls)
-            basis = {"degree": line.basis["degree"], "rbf": count}
-            if count <= _MOST_RADIAL and self.fits(basis):
-                self._climb(line, basis, 1)
-            else:
-                line.stalls = 2
-            if self.finished(_RADIAL_TOLERANCE) or min(other.stalls for other in lines) > 1:
+        line.stalls = 0
+        lines = [line, _Line(self.origin)] if line.degree > 2 else [line]
+        if line.lead and line.lead.gap > _SMOOTH and self.work.spent < 0.2 * self.work.budget:
+            lines.reverse()
+        for _ in range(12):
+            line = min(lines, key=lambda line: line.stalls)
+            count = min(
+                line.radial + (_RADIAL_STEP if line.radial else _FIRST_RADIAL), _MOST_RADIAL
+            )
+            basis = {"degree": line.degree, "rbf": count}
+            if line.stalls > 1 or not self.fits(basis):
                 return
-            line = self._most_promising(lines)
+            self._climb(line, basis, 1)
+            if self.finished(_RADIAL_TOLERANCE):
+                return
 
     def _climb(self, line: _Line, basis: Any, share: float) -> None:
         lead, starts = line.lead, self.judge.starts
         hard = starts[~lead.resisted] if lead else starts[:0]
-        score = self.attempt(lead.candidate if lead else line.origin, basis, hard, share * self.work.budget)
+        score = self.attempt(
+            lead.candidate if lead else line.origin, basis, hard, share * self.work.budget
+        )
         gain = -np.inf if score is None else self.judge.gain(score, lead) if lead else np.inf
-        line.stalls = 0 if score and gain > 0.1 * score.gap else line.stalls + 1
+        line.stalls = 0 if score and gain > 0.05 * score.gap else line.stalls + 1
         if gain > 0:
             line.lead = score
-
-    def _most_promising(self, lines: list[_Line]) -> _Line:
-        first, last = lines[0], lines[-1]
-        if first.stalls != last.stalls:
-            return min(lines, key=lambda line: line.stalls)
-        ahead = first.lead and last.lead and self.judge.gain(last.lead, first.lead) > 0
-        return last if ahead else first
+        if gain > 0 and isinstance(basis, dict):
+            line.degree, line.radial = basis.get("degree", 2), basis.get("rbf", 0)

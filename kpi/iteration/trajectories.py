@@ -18,9 +18,8 @@ from kpi.iteration.regression import Points, Regression, choose, radial_metric
 from kpi.iteration.work import Work
 from kpi.method import Settings, basis_size
 from kpi.problem import Problem
-from kpi.problem.equilibrium import corners
 from kpi.riccati import LinearDesign
-from kpi.sampling import Stream, spread
+from kpi.sampling import Stream, costly_corners, spread
 
 TOLERANCE = 1e-6  # on the gap: the share of the cost that replying to J would still save
 _MAX_ITERATIONS = 20
@@ -82,7 +81,7 @@ class Trajectories:
             covered.append(front.covered)
             # A step that lost starts, or that was held back, earns further tries.
             idle = idle + 1 if gain < 0.03 * front.gap + 0.01 * tolerance else 0
-            patience = 2 if covered[-1] < max(covered) else int(damping > 0.01)
+            patience = 2 if covered[-1] < max(covered) else (damping > 0.01) + (front.gap > 0.02)
             if idle > patience or self.work.spent > until:
                 break
             damping = max(damping / 30, radial * _DAMPING * min(1, 100 * front.gap))
@@ -112,12 +111,16 @@ class Trajectories:
             values = basis.values(z)
             lengths = np.linalg.norm(values, axis=0)
             v = np.linalg.lstsq(values / lengths, before.basis.values(z) @ v)[0] / lengths
-        front = advance.begin(basis, v, Loop(self.game, self.work.metered(basis, v), adversary=True))
+        front = advance.begin(
+            basis, v, Loop(self.game, self.work.metered(basis, v), adversary=True)
+        )
         points = choose(front.evidence, count, self.rng, span)
         if isinstance(setting, dict):
             known = dict(zip(basis.terms(), v, strict=True))
             basis = self._extend(basis, setting, front.evidence, points)
-            front = replace(front, coefficients=np.array([known.get(t, 0.0) for t in basis.terms()]))
+            front = replace(
+                front, coefficients=np.array([known.get(t, 0.0) for t in basis.terms()])
+            )
         return basis, front, points
 
     def _extend(
@@ -136,7 +139,7 @@ class Trajectories:
     def _starts(self, count: int) -> Array:
         """Corners, uniform states, states on the boundary, and states in costly directions."""
         box, rng = self.game.frame.box, self.rng
-        extreme = corners(box, count // 6, rng)
+        extreme = costly_corners(box, count // 6, rng, self.design.P)
         part = (count - len(extreme)) // 4
         inside = spread(box, count - len(extreme) - 2 * part, rng)
         inside[: part // 2] *= np.geomspace(0.03, 0.5, part // 2)[:, None]

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from kpi.arrays import Array, RowFunction
-from kpi.basis import Basis
+from kpi.basis import Basis, Radial
 
 
 class Work:
@@ -21,15 +21,18 @@ class Work:
     def metered(self, basis: Basis, coefficients: Array) -> RowFunction:
         """The gradient of V, charging for each call and for the closed loop's motion around it."""
         slope = basis.slope(coefficients)
+        centres = len(basis.centres) if isinstance(basis, Radial) else 0
 
         def charged(z: Array) -> Array:
-            self.spent += 1e-4 + len(z) * (5e-8 * z.shape[1] + 3e-9 * basis.size)
+            self.spent += 1e-4 + len(z) * (
+                1e-7 + 3e-8 * z.shape[1] + 2.5e-9 * (basis.size + centres)
+            )
             return slope(z)
 
         return charged
 
-    def charge_fit(self, rows: int, terms: int) -> None:
-        self.spent += rows * terms * (1.5e-8 + 2.5e-11 * terms)
+    def charge_fit(self, rows: float, terms: int) -> None:
+        self.spent += rows * terms * (2.5e-8 + 2.5e-11 * terms)
 
     def report(self, text: str) -> None:
         if self._bar is not None:

@@ -57,7 +57,7 @@ def trim(plant: Plant, states: Sequence[str], probes: Array, given: Array) -> Ar
         lengths[lengths <= 1e-9 * usual.reshape(-1, free.sum()).max(axis=0)] = np.inf
         control[free] = np.linalg.lstsq(columns / lengths, -left, rcond=1e-12)[0] / lengths
         left = (drift[0] + gain @ control) / size
-    worst = np.argmax(np.abs(left))
+    worst = int(np.argmax(np.abs(left)))
     if abs(left[worst]) > _TOLERANCE:
         raise InputError(
             f"equilibrium: {point_text(states, probes[0])} is not an equilibrium. There "

@@ -180,8 +180,10 @@ class _Builder:
     def _join(parts: list[Any], numeric: Callable[..., Any], symbolic: Callable[..., Any]) -> Any:
         number = float(numeric(part for part in parts if isinstance(part, float)))
         rest = [part for part in parts if not isinstance(part, float)]
-        joined = symbolic(exact(number), *rest) if rest else number
-        return float(joined) if rest and joined.is_number else joined
+        if not rest:
+            return number
+        joined = symbolic(exact(number), *rest)
+        return float(joined) if joined.is_number else joined
 
     @staticmethod
     def _power(base: Any, exponent: Any) -> Any:

@@ -59,11 +59,11 @@ class Game:
         self.control_weight = control_weight
         self.low, self.high = (limits - trim[:, None]).T
         self.limited = bool(np.isfinite(limits).any())
-        self._coupled = self.limited and np.count_nonzero(control_weight) > len(trim)
+        self.coupled = self.limited and np.count_nonzero(control_weight) > len(trim)
         self._trimmed = bool(trim.any())
 
         drift, gain = plant.fields(frame.rest[None])
-        gain = gain.reshape(gain.shape[-2:])
+        gain = gain if gain.ndim == 2 else gain[0]
         self.n, self.m = len(frame.rest), len(trim)
         self.p = gain.shape[1] - self.m if np.isfinite(gamma) else 0
         self.offset = drift[0] + gain[:, : self.m] @ trim  # what the trim leaves of x' at rest
@@ -117,7 +117,7 @@ class Game:
 
     def within_limits(self, control: Array) -> Array:
         """The nearest allowed control, as measured by R. That one minimises the Hamiltonian."""
-        if self._coupled:
+        if self.coupled:
             return _nearest_in_box(control, self.control_weight, self.low, self.high)
         return np.minimum(np.maximum(control, self.low), self.high)
 

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from copy import deepcopy
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,7 +19,8 @@ from kpi.problem.formulas import on_rows, point_text
 from kpi.problem.functions import FunctionPlant
 from kpi.problem.game import Frame, Game
 from kpi.problem.plant import EquationPlant, Plant, push
-from kpi.problem.schema import ProblemKeys
+from kpi.problem.python_control import plant_keys
+from kpi.problem.schema import ProblemKeys, plain
 from kpi.problem.yaml_file import read_yaml
 
 
@@ -48,18 +48,34 @@ class Problem:
             raise InputError("data: a plant given as a function cannot be learned. Leave it out.")
         return cls._assemble(keys, function=dynamics)
 
+    @classmethod
+    def from_control(cls, system: Any, **keys: Any) -> Self:
+        """A plant from python-control: a `StateSpace`, or a control-affine `NonlinearIOSystem`.
+
+        States and inputs take the system's names. ``disturbances`` says which inputs are no
+        controls, and the other keys are those of a problem file.
+        """
+        keys, function, labels = plant_keys(system, keys)
+        problem = cls._assemble(keys, function=function)
+        problem._labels = labels
+        return problem
+
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys changed, such as ``problem.replace(gamma=4)``."""
         function = None if "dynamics" in keys else self._function
         same_plant = keys.keys() <= {"gamma", "cost", "limits", "exact_value"}
         learned = self._learned if same_plant else None
-        return self._assemble(self._definition() | keys, self._source, function, learned)
+        problem = self._assemble(self._definition() | keys, self._source, function, learned)
+        problem._labels = self._labels
+        return problem
 
     def dynamics(self, x: ArrayLike, u: ArrayLike, w: ArrayLike | None = None) -> Array:
         """The rate x', for one state or for rows of states and inputs."""
         states = as_rows(x, self.states, "x")
         parts = [as_rows(u, self.controls, "u")]
-        parts.append(as_rows(np.zeros(len(self.disturbances)) if w is None else w, self.disturbances, "w"))
+        parts.append(
+            as_rows(np.zeros(len(self.disturbances)) if w is None else w, self.disturbances, "w")
+        )
         if any(len(part) not in (1, len(states)) for part in parts):
             raise InputError("u and w must have one row, or as many rows as x.")
         inputs = np.hstack([np.broadcast_to(part, (len(states), part.shape[1])) for part in parts])
@@ -93,19 +109,19 @@ class Problem:
         keys: Mapping[str, Any],
         source: Path | None = None,
         function: Callable[..., ArrayLike] | None = None,
-        learned: Mapping[str, Any] | None = None,
+        learned: dict[str, Any] | None = None,
     ) -> Self:
         problem = cls.__new__(cls)
         problem._build(keys, source, function, learned)
         return problem
 
-    def _with_learned(self, learned: Mapping[str, Any]) -> Self:
+    def _with_learned(self, learned: dict[str, Any]) -> Self:
         """The problem with the equations in ``learned["dynamics"]`` added to the known ones."""
         return self._assemble(self._definition(), self._source, None, learned)
 
     def _definition(self) -> dict[str, Any]:
         """The keys as given, in types that JSON can hold."""
-        return deepcopy(self._keys.model_dump(exclude_unset=True))
+        return plain(self._keys.model_dump(exclude_unset=True))
 
     @property
     def _game(self) -> Game:
@@ -120,9 +136,10 @@ class Problem:
         given: Mapping[str, Any],
         source: Path | None = None,
         function: Callable[..., ArrayLike] | None = None,
-        learned: Mapping[str, Any] | None = None,
+        learned: dict[str, Any] | None = None,
     ) -> None:
         self._source, self._function, self._learned = source, function, learned
+        self._labels: dict[str, str] = {}  # python-control's, where they are no names
         self._folder = (source.parent if source else Path()).absolute()
         with at(source), np.errstate(all="ignore"):
             keys = self._keys = ProblemKeys.checked(given)
@@ -151,9 +168,13 @@ class Problem:
                 raise InputError("a plant with disturbances needs gamma. Give a number, or .inf.")
             self.gamma = math.inf if keys.gamma is None else constant(keys.gamma, scope, True)
             if not (1e-100 < self.gamma < 1e100 or self.gamma == math.inf):
-                raise InputError(f"must be positive, not {self.gamma:g}. Use .inf for no adversary.")
+                raise InputError(
+                    f"must be positive, not {self.gamma:g}. Use .inf for no adversary."
+                )
             if math.isfinite(self.gamma) and not self.disturbances:
-                raise InputError("there is nothing to attenuate. Add 'disturbances', or drop gamma.")
+                raise InputError(
+                    "there is nothing to attenuate. Add 'disturbances', or drop gamma."
+                )
         declared = {*self.states, *self.controls, *self.disturbances}
         if keys.gamma is not None:
             scope = {name: self.gamma for name in ("gamma", "γ") if name not in declared} | scope
@@ -249,7 +270,13 @@ class Problem:
                     f"[{low:g}, {high:g}]. Widen the limits, or move the equilibrium."
                 )
         game = Game(
-            self._frame, plant, trim, self._state_cost, self._control_weight, self.gamma, self._limits
+            self._frame,
+            plant,
+            trim,
+            self._state_cost,
+            self._control_weight,
+            self.gamma,
+            self._limits,
         )
         smooth = np.isfinite(game.linearisation.A).all(axis=1)
         if not smooth.all():
@@ -291,7 +318,9 @@ def _check_names(keys: ProblemKeys) -> None:
             if not (spelling(name).isidentifier() and spelling(name).replace("_", "a").isalnum()):
                 raise InputError(
                     f"{key}: '{name}' cannot be a name. Use letters, digits and _, and start "
-                    "with a letter." + " If it looks garbled, save the file as UTF-8." * (not name.isascii())
+                    "with a letter."
+                    + " If it looks garbled, save the file as UTF-8."
+                    * (not name.isascii())
                 )
             if spelling(name) in seen:
                 raise InputError(

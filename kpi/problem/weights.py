@@ -44,7 +44,9 @@ def state_cost(
         second = tuple(derivative(derivative(expression, a), b) for a in x for b in x)
         hessian = on_rows(second, len(x))(rest[None]).reshape(len(x), len(x))
         quadratic = degree_at_most(expression, 2)
-        cost = _from_rows(on_rows((expression,), len(x)), hessian, rest, scale, quadratic, expression)
+        cost = _from_rows(
+            on_rows((expression,), len(x)), hessian, rest, scale, quadratic, expression
+        )
     _check(cost, states, probes, scale)
     return cost
 

@@ -1,0 +1,23 @@
+"""A solution's controller as source code that runs without this package."""
+
+import os
+from pathlib import Path
+
+from kpi.codegen.c import c_source
+from kpi.codegen.law import law_of
+from kpi.codegen.python import python_source
+from kpi.errors import InputError
+from kpi.files import write_text
+from kpi.solution import Solution
+
+_WRITERS = {".c": c_source, ".py": python_source}
+
+
+def export(solution: Solution, path: str | os.PathLike[str]) -> None:
+    """Write the controller as C99 to a ``.c`` file, or as a NumPy module to a ``.py`` file."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"expected what kpi.solve returns, not {type(solution).__name__}.")
+    target = Path(path)
+    if target.suffix not in _WRITERS:
+        raise InputError(f"{target}: the name must end in .c or .py, which picks the language.")
+    write_text(target, _WRITERS[target.suffix](law_of(solution)))
