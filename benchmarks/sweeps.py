@@ -24,7 +24,7 @@ QUICK = {
 METHOD = {"basis": {"degree": 2}, "sampling": "region"}
 STARTS = 20
 HARD_PLANTS = ("duffing", "pendulum_swing_up")
-HARD_SEEDS = [0, 1, 2]
+HARD_SEEDS = [0, 1]
 
 
 def run() -> list[tuple[str, str, str]]:

@@ -115,11 +115,8 @@ class Study:
         (self.folder / name).write_text(text.replace(old, new), encoding="utf-8")
 
     def start(self, module: str, *arguments: str, **variables: str) -> subprocess.Popen:
-        launch = ["-m", module]
-        if module == "kpi":
-            launch = ["-c", "import sys; from kpi.cli import main; sys.exit(main())"]
         return subprocess.Popen(
-            [self.python, *launch, *arguments],
+            [self.python, "-m", module, *arguments],
             cwd=self.folder,
             env=environment(**variables),
             stdout=subprocess.PIPE,

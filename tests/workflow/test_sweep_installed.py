@@ -28,7 +28,8 @@ def test_the_starter_study_runs_from_a_wheel_and_then_has_nothing_to_do(starter)
     assert (starter.folder / "results/comparison.png").read_bytes().startswith(b"\x89PNG")
     output = starter.snakemake()
     assert "Nothing to be done" in output
-    assert str(REPOSITORY) not in output
+    (snakefile,) = starter.folder.parent.glob("env/lib/*/site-packages/kpi/_bundle/Snakefile")
+    assert snakefile.read_bytes() == (REPOSITORY / "Snakefile").read_bytes()
 
 
 def test_the_starter_study_runs_from_a_git_url(install, tmp_path):

@@ -9,7 +9,9 @@ import pytest
 from studies import CONFIG, REPOSITORY, Study
 
 from kpi import InputError
+from kpi.pipeline import solve_quietly
 from workflow.scripts.comparison import compare
+from workflow.scripts.config import expand, read_config
 from workflow.scripts.jobs import DEFAULT_CONFIG, STAGES, receipt_holds, write_receipt
 from workflow.scripts.lock import lock_results
 from workflow.scripts.names import run_names
@@ -125,9 +127,20 @@ def test_a_sweep_sets_problem_method_and_evaluation_keys_in_every_combination(he
     assert given["numbers"]["cost.control"] == 0.25
 
 
-@pytest.mark.parametrize("name", ["config.yaml", "benchmarks.yaml"])
-def test_the_shipped_configs_are_valid(here, name):
-    assert len(make_plan(REPOSITORY / "config" / name, {}).runs) > 10
+def test_the_benchmark_config_is_valid_and_leaves_the_method_to_the_solver(here):
+    runs = make_plan(REPOSITORY / "config/benchmarks.yaml", {}).runs
+    given = {run.name: run.jobs["iterate"].arguments["method"] for run in runs}
+    assert given.pop("spring_chain") == {"basis": {"degree": 4}}
+    assert list(given.values()) == [{}] * 10
+
+
+def test_every_default_run_converges():
+    path = REPOSITORY / DEFAULT_CONFIG
+    runs = list(expand(read_config(path, {}), path))
+    assert sum(run.problem._keys.data is not None for run in runs) == 1
+    for run in runs:
+        solution = solve_quietly(run.problem, run.method.settings.model_dump())
+        assert solution.status == "converged", run.name
 
 
 def test_run_names_are_distinct_and_stay_inside_their_folder():
