@@ -54,7 +54,7 @@ def test_every_imported_library_is_a_declared_dependency():
 
 def test_init_overwrites_nothing(tmp_path):
     (tmp_path / "Snakefile").write_text("mine")
-    assert "Snakefile: already there" in Study(tmp_path).run("kpi", "init", ".", code=2)
+    assert "Snakefile: already there" in Study(tmp_path).run("kpi.cli", "init", ".", code=2)
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"Snakefile": "mine"}
 
 
@@ -73,7 +73,7 @@ def page(starter):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if chromium is None:
         pytest.skip("needs Chromium on the PATH")
-    ui = starter.start("kpi", "ui", "--port", str(free_port()))
+    ui = starter.start("kpi.cli", "ui", "--port", str(free_port()))
     try:
         link = ui.stdout.readline().split()[-1]
         assert link.startswith("http://127.0.0.1:")

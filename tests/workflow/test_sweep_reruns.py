@@ -48,7 +48,7 @@ def test_a_new_cost_reruns_from_cost_and_changing_back_restores_the_results(stud
     assert (study.rows(), study.solution("game-gamma=2")) == (before, solution)
 
     cache = study.folder / "results/cache"
-    assert "Removed 11 cache entries" in study.run("kpi", "clean")
+    assert "Removed 11 cache entries" in study.run("kpi.cli", "clean")
     assert [len([*(cache / rule).iterdir()]) for rule in ("cost", *FROM_ITERATE)] == [2, 4, 4, 4, 1]
     assert (study.rows(), len(study.tracked()), notes.read_text()) == (before, 4, "mine")
 

@@ -12,5 +12,5 @@ def plain_errors() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"kpi: bad input: {error}", file=sys.stderr)
         raise SystemExit(2) from None

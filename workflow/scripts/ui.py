@@ -44,7 +44,7 @@ def serve(port: int) -> None:
                 print(f"The runs are at http://{_HOST}:{port}{page}\nCtrl-C stops.", flush=True)
                 server.wait()
             log.seek(0)
-            sys.exit(f"{log.read()[-3000:]}\nerror: MLflow's server stopped, or did not start.")
+            sys.exit(f"{log.read()[-3000:]}\nkpi: MLflow's server stopped, or did not start.")
         except KeyboardInterrupt:
             pass
         finally:
