@@ -35,6 +35,10 @@ class Pace:
     horizon: float
     rounds: int  # of the integrator, after which a start is given up
 
+    def lingering(self) -> "Pace":
+        """For a decay slower than any exponential, which takes ever longer steps."""
+        return Pace(self.slow, self.fast, True, 1e8 / self.slow, 2000)
+
 
 @dataclass(frozen=True)
 class Rollout:
@@ -121,8 +125,8 @@ class Loop:
             self.growth(starts),
         )
         fast = max(float(np.abs(roots).max()), speed)
-        if growth == 0:  # a decay slower than any exponential takes ever longer steps
-            return Pace(speed, fast, True, 1e8 / speed, 2000)
+        if growth == 0:
+            return Pace(speed, fast, False, 0, 0).lingering()
         slow = min(abs(growth), speed)
         stiff = bool(-roots.real.min() > 400 * abs(growth))
         ratio = np.abs(roots.imag if stiff else roots).max() / slow

@@ -4,6 +4,7 @@ A generator here is a matrix from coefficients to the orthonormal coordinates of
 samples. That is L of the method's notation, multiplied by the triangular factor of Psi(X).
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,4 +71,6 @@ def snapshot_generator(
             "the Koopman matrix has an eigenvalue on the negative axis, so it has no real "
             f"logarithm. Shorten time_step from {time_step:g}, or use the generator 'exact'.",
         )
-    return scipy.linalg.logm(koopman).real @ lifted.triangle / time_step
+    with warnings.catch_warnings():  # SciPy warns of errors as small as 1e-13
+        warnings.filterwarnings("ignore", "logm result may be inaccurate")
+        return scipy.linalg.logm(koopman).real @ lifted.triangle / time_step

@@ -131,7 +131,8 @@ def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]
         return rates
 
     def outside(y: Array, rows: Rows | None = None) -> Array:
-        return ((y[:, :n] < game.frame.box[:, 0]) | (y[:, :n] > game.frame.box[:, 1])).any(axis=1)
+        low, high = game.frame.box.T
+        return np.asarray(((y[:, :n] < low) | (y[:, :n] > high)).any(axis=1))
 
     best, values, chosen = (
         (0.0, 0, np.zeros(n)),

@@ -66,8 +66,9 @@ class Advance:
         if not rollout.settled.any():
             raise SolveError(
                 Status.NOT_CONVERGED,
-                "the first policy settles no start, however near the equilibrium. Give an "
-                "initial_control that does, or another basis.",
+                "the first policy settles no start, however near the equilibrium. Leave "
+                "initial_control out or give one that also keeps the gain within gamma, or try "
+                "another basis.",
             )
         evidence = gather(loop, rollout, rollout.settled)
         cost, mismatch = _costs(rollout, basis.values(reach[:, None] * places) @ v)

@@ -43,14 +43,15 @@ class Score:
 class Judge:
     def __init__(self, problem: Problem, design: LinearDesign, starts: Array, work: Work) -> None:
         self.problem, self.game, self.starts, self.work = problem, problem._game, starts, work
-        self._linear = linear_loop(self.game, design)
+        self._linear, self._exact = linear_loop(self.game, design), design.exact
 
     @cached_property
     def pace(self) -> Pace:
         # Near the least gamma, the loop with the adversary is far slower than the one without.
         loops = self._linear, replace(self._linear, adversary=True)
         paces = [loop.pace(self.starts) for loop in loops[: 1 + bool(self.game.p)]]
-        return max(paces, key=lambda pace: pace.horizon)
+        pace = max(paces, key=lambda pace: pace.horizon)
+        return pace if self._exact else pace.lingering()
 
     def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
         return loop.rollout(z, self.pace, 1e-4, max_rounds=self.pace.rounds // 2, record=record)

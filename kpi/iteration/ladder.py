@@ -140,6 +140,8 @@ class _Ladder:
                 and basis_size(self.problem, basis) > _MOST_MONOMIALS
             ):
                 return
+            if self.snapshots and len(self.errors) > 1:  # each of their iterations is a simulation
+                return
             method = with_basis(self.problem, self.settings, basis)
             fitted = self.fitted
             self.work.charge_fit(8 * method.samples, basis_size(self.problem, basis))
@@ -147,7 +149,7 @@ class _Ladder:
                 fitted = fit_on(
                     self.problem, basis, sample(self.problem, method.samples, self.settings.seed)
                 )
-            for scheme in self.schemes[: 1 if exact_only else None]:
+            for scheme in self.schemes[: 1 if exact_only and not self.given_start else None]:
                 run = partial(
                     iterate_on_samples, self.problem, method, fitted, self.start, scheme, exact_only
                 )
@@ -160,14 +162,17 @@ class _Ladder:
         """Newton's method is quick from the Riccati design, and nesting has the larger basin."""
         if self.settings.scheme:
             return [self.settings.scheme]
-        if self.snapshots or self.given_start:
+        if self.snapshots:
             return ["nested"]
-        return ["simultaneous", "nested"][: 1 + bool(self.game.p)]
+        both = ["nested", "simultaneous"] if self.given_start else ["simultaneous", "nested"]
+        return both[: 1 + bool(self.game.p)]
 
     def bases(self, most_quartics: int) -> list[Any]:
         """The user's basis, or the polynomial ones that are cheap enough."""
         if self.settings.basis is not None:
             return [self.settings.basis]
+        if self.game.linear_quadratic and self.design.exact:
+            return [{"degree": 2}]
         most = {4: most_quartics, 6: 2 * _MOST_MONOMIALS}
         small = [
             d for d in _DEGREES if polynomial_size(self.game.n, d) <= most.get(d, _MOST_MONOMIALS)
@@ -194,6 +199,8 @@ class _Ladder:
         def attempt(before: Candidate, basis: Any, hard: Array, until: float) -> Score | None:
             run = partial(paths.improve, before, basis, hard, until)
             candidate = self.attempt(basis, "trajectories", run)
+            if candidate is None and settings.max_iterations:  # the user asked for no more
+                self.work.spent = np.inf
             return self.offer(self.judge.score(candidate)) if candidate else None
 
         origin = paths.first(self.start if self.given_start else None)
@@ -223,7 +230,7 @@ class _Ladder:
         return residual
 
     def offer(self, score: Score) -> Score:
-        self.attempts[-1] |= score.summary() | {"work": round(self.work.spent, 2)}
+        self.attempts[-1] |= score.summary()
         if self.best is None or self.judge.gain(score, self.best) > 0:
             self.best = score
         return score

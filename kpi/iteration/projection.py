@@ -79,6 +79,12 @@ def iterate_on_samples(
         steps.append(v)
         changes.append(_change(value, last))
         last = value
+        if residuals[-1] > 1e8 * max(residuals[0], 1):
+            raise SolveError(
+                Status.NOT_CONVERGED,
+                f"the iteration diverged: after {len(steps)} steps its residual was "
+                f"{residuals[-1]:.2g}. {_advice(method, game.p > 0)}",
+            )
         # The adversary alone moves until it has converged, as measured against the control's step.
         if nested and changes[-1] > max(tolerance, 1e-3 * outer_change):
             held = loop.control or loop.controls
@@ -89,10 +95,6 @@ def iterate_on_samples(
         solved = settings.generator == "exact" and residuals[-1] < 1e-5 * tolerance
         outer_change = _change(value, outer)
         if solved or max(outer_change, changes[-1]) <= tolerance:
-            if settings.generator == "logarithm":
-                _refuse_aliasing(
-                    exact_generator(basis, lifted, fitted.generator, best), lifted, method
-                )
             used = {"sampling": "region", "samples": len(z), "scheme": scheme}
             used |= {"basis": method.basis, "tolerance": tolerance, "max_iterations": limit}
             return Candidate(basis, steps, changes, residuals, used)
@@ -144,13 +146,16 @@ def _generator(
     kind, time_step = method.settings.generator, method.settings.time_step
     if kind == "exact":
         return exact_generator(basis, fitted.lifted, fitted.generator, inputs)
+    if kind == "logarithm":
+        exact = exact_generator(basis, fitted.lifted, fitted.generator, inputs)
+        _refuse_aliasing(exact, fitted.lifted, method)
     flow = integrate(
         lambda y, _: loop.motion(y).velocity,
         z,
         time_step,
         states=z.shape[1],
         tolerance=1e-10,
-        max_rounds=2000,
+        max_rounds=1000,
     )
     if (flow.time < time_step * (1 - 1e-9)).any():
         raise SolveError(
@@ -184,7 +189,7 @@ def _refuse_aliasing(exact: Array, lifted: Lifted, method: Method) -> None:
     fastest = np.abs(np.linalg.eigvals(np.linalg.solve(lifted.triangle, exact)).imag).max()
     if fastest * method.settings.time_step >= np.pi:
         raise SolveError(
-            Status.INVALID_VALUE,
+            Status.NOT_CONVERGED,
             f"the lifted closed loop rotates at {fastest:.3g} rad per unit of time, which a "
             f"time_step of {method.settings.time_step:g} aliases. Keep it under "
             f"{np.pi / fastest:.3g}, or use the generator 'exact'.",
@@ -192,9 +197,14 @@ def _refuse_aliasing(exact: Array, lifted: Lifted, method: Method) -> None:
 
 
 def _advice(method: Method, game: bool) -> str:
-    tries = ["more iterations", "another basis", "leaving the settings to the solver"]
+    tries = [
+        "more iterations",
+        "another basis",
+        "another initial control",
+        "leaving the settings to the solver",
+    ]
     if method.settings.generator != "exact":
         tries.append("a shorter time_step")
     if game:
         tries.append("a larger gamma, though this does not show that gamma is too small")
-    return f"Try {', '.join(tries[:-1])} or {tries[-1]}."
+    return f"Try {', '.join(tries[:-1])}, or {tries[-1]}."

@@ -62,6 +62,8 @@ class Rungs:
                 misses += line.lead.gap > before.gap / 2
             if self.work.spent > 0.25 * self.work.budget or misses > (basis["degree"] < 8):
                 break
+        if polynomials and self.finished(_RADIAL_TOLERANCE / 6):
+            return
         line.stalls = 0
         lines = [line, _Line(self.origin)] if line.degree > 2 else [line]
         if line.lead and line.lead.gap > _SMOOTH and self.work.spent < 0.2 * self.work.budget:

@@ -12,6 +12,8 @@ from typing import Any
 from kpi.arrays import Array, RowFunction
 from kpi.basis import Basis, Radial
 
+_DELAY = 1  # seconds, so that a quick solve shows no bar
+
 
 class Work:
     def __init__(self, budget: float) -> None:
@@ -47,7 +49,9 @@ class Work:
         from tqdm import tqdm
 
         layout = "{bar:20} {elapsed} {desc}"
-        with tqdm(total=self.budget, bar_format=layout, leave=False, delay=1, miniters=0) as bar:
+        with tqdm(
+            total=self.budget, bar_format=layout, leave=False, delay=_DELAY, miniters=0
+        ) as bar:
             self._bar = bar
             yield
         self._bar = None

@@ -18,13 +18,22 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     if symbol not in expression.free_symbols:
         return sympy.S.Zero
     # SymPy cannot tell that the argument of abs is real when it holds a root or a quotient.
-    real = expression.replace(sympy.Abs, lambda inner: inner * _Sign(inner))
-    real = real.replace(sympy.sign, _Sign).diff(symbol)
+    real = expression.replace(sympy.Abs, _Abs).replace(sympy.sign, _Sign).diff(symbol)
+    real = real.replace(_Abs, lambda inner: sympy.Abs(inner, evaluate=False))
     real = real.replace(sympy.Heaviside, lambda inner, *_: (1 + _Sign(inner)) / 2)
     return real.replace(_Sign, lambda inner: sympy.sign(inner, evaluate=False))
 
 
+class _Abs(sympy.Function):
+    is_extended_real = True
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return _Sign(self.args[0])
+
+
 class _Sign(sympy.Function):
+    is_extended_real = True
+
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return sympy.S.Zero
 

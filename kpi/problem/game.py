@@ -74,7 +74,7 @@ class Game:
         self._reply = -np.linalg.inv(self.weight) / 2
 
         scale = frame.scale
-        jacobian = plant.jacobian(frame.rest, trim)
+        jacobian = plant.jacobian(frame.rest, np.r_[trim, np.zeros(gain.shape[1] - self.m)])
         gain = gain / scale[:, None]
         self.linearisation = Linearisation(
             jacobian * scale / scale[:, None],

@@ -1,0 +1,65 @@
+"""Published costs of the hard plants, and a simulation that shares no integrator with kpi."""
+
+from collections.abc import Callable, Sequence
+from math import radians
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import kpi
+
+PROBLEMS = Path(__file__).parents[1] / "config" / "problems"
+
+
+class Case(NamedTuple):
+    start: Sequence[float]
+    optimum: float  # from Pontryagin's boundary-value problem, and not proved global
+    within: float
+
+
+CASES = {
+    "pendulum_swing_up": [Case([3, 0], 91.8280, 1e-2)],
+    "duffing": [Case([1.5, 0], 2.809424, 1e-2)],
+    "van_der_pol_limited": [Case([-2.89086397, 0.27981054], 10.5051, 1e-2)],
+    "lorenz": [Case([10, 10, 10], 6908.3128, 1e-4)],
+    "van_der_pol_ring": [Case([0.3] * 4 + [0] * 4, 4.424188, 1e-4)],
+    "f8_stall": [
+        Case([radians(25), 0, 0], 0.038988, 0.12),
+        Case([radians(27), 0, 0], 0.056668, 0.12),
+        Case([radians(30), 0, 0], 0.102889, 0.12),
+    ],
+    "f8_deep_stall": [Case([radians(35), 0, 0], 0.296590, 1e-3)],
+    "allen_cahn": [Case([0.9] * 12, 5.45385, 1e-3)],
+}
+
+
+def load(name: str) -> kpi.Problem:
+    return kpi.Problem.from_file(PROBLEMS / f"{name}.yaml")
+
+
+def simulated_cost(
+    problem: kpi.Problem, control: Callable[[Any], Any], start: Sequence[float]
+) -> float:
+    """The closed loop's cost by SciPy's LSODA, or infinity if it does not come to rest."""
+    rest = np.array([*problem.equilibrium.values()])
+    rest, trim = np.split(rest, [len(problem.states)])
+    scale = np.ptp([*problem.region.values()], axis=1)
+
+    def rate(time: float, y: Any) -> Any:
+        x, u = y[:-1], control(y[:-1])
+        cost = problem._state_cost.values(x[None])[0]
+        return [*problem.dynamics(x, u), cost + (u - trim) @ problem._control_weight @ (u - trim)]
+
+    def between_bounds(time: float, y: Any) -> float:
+        distance = np.abs((y[:-1] - rest) / scale).max()
+        return float(min(distance - 1e-6, 100 - distance))
+
+    between_bounds.terminal = True  # type: ignore[attr-defined]
+    atol = 1e-12 * np.r_[scale, 1]
+    path = solve_ivp(
+        rate, (0, 500), [*start, 0], "LSODA", events=between_bounds, rtol=1e-9, atol=atol
+    )
+    settled = np.abs((path.y[:-1, -1] - rest) / scale).max() < 1e-4
+    return float(path.y[-1, -1]) if settled else np.inf

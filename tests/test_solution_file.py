@@ -1,0 +1,102 @@
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import SCALAR, pendulum
+
+import kpi
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+FIXTURES = Path(__file__).parent / "fixtures"
+STATES = np.random.default_rng(0).uniform([2, -1], [3, 1], (20, 2))
+
+
+@pytest.mark.parametrize(
+    "basis", [{"degree": 5}, {"rbf": 12}, ["cos(angle - 2.5)", "rate^2", "rate*sin(angle - 2.5)"]]
+)
+def test_a_saved_solution_is_the_same_solution(basis, tmp_path):
+    problem = pendulum(disturbances=["w"], gamma=np.inf, limits=[None, 17])
+    solution = kpi.solve(problem, basis=basis, tolerance=0.01)
+    solution.save(tmp_path / "new" / "solution.json")
+    loaded = kpi.Solution.load(tmp_path / "new" / "solution.json")
+    for twin in (loaded, pickle.loads(pickle.dumps(solution))):
+        assert twin.control(STATES).tolist() == solution.control(STATES).tolist()
+        assert twin.value(STATES).tolist() == solution.value(STATES).tolist()
+        assert (str(twin), twin.history) == (str(solution), solution.history)
+        assert (twin.settings, twin.attempts) == (solution.settings, solution.attempts)
+    json.loads((tmp_path / "new" / "solution.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_the_coefficients_are_those_of_the_terms_as_named():
+    solution = kpi.solve(pendulum(), basis={"degree": 4}, sampling="region")
+    names = {"angle": STATES[:, 0], "rate": STATES[:, 1]}
+    total = sum(c * eval(t.replace("^", "**"), names) for t, c in solution.coefficients.items())
+    assert solution.value(STATES) == pytest.approx(total)
+
+
+def test_the_printed_law_is_the_controller():
+    solution = kpi.solve(pendulum(), basis={"degree": 3}, sampling="region")
+    law = " ".join(str(solution).split("torque = ")[1].split("Note:")[0].split())
+    printed = eval(law.replace("^", "**"), {"angle": STATES[:, 0], "rate": STATES[:, 1]})
+    assert solution.control(STATES)[:, 0] == pytest.approx(printed, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["polynomial", "radial", "listed", "learned"])
+def test_format_1_still_opens(name):
+    """These files stand for what users have stored. Never write them anew."""
+    expected = json.loads((FIXTURES / "format_1" / "expected.json").read_text())[name]
+    solution = kpi.Solution.load(FIXTURES / "format_1" / f"{name}.json")
+    for method in ("value", "control", "disturbance"):
+        found = getattr(solution, method)(expected["states"])
+        assert found == pytest.approx(np.array(expected[method]), rel=1e-9, abs=1e-12)
+    assert "V = " in str(solution)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"format": 2}, "format 2.*Upgrade"),
+        ({"format": "1"}, "not a solution file"),
+        ({"coefficients": None}, "damaged.*coefficients"),
+        ({"coefficients": {"x^2": 1}}, "coefficients"),
+        ({"coefficients": {"x^2": float("nan")}}, "damaged.*finite"),
+        ({"basis": {"degree": 2, "rbf": 12}}, "damaged.*wrong shapes"),
+        ({"basis": {"degree": 10**9}}, "damaged.*limit"),
+        ({"basis": {"expressions": ["__import__('os').mkdir('made')"]}}, "damaged"),
+        ({"basis": {}}, "damaged.*basis"),
+        ({"history": []}, "damaged.*history"),
+        ({"problem": {"states": 3}}, "damaged.*problem"),
+        ({"equilibrium": {"angle": 0, "rate": 0, "torque": 0}}, "damaged.*equilibrium"),
+        ({"learned": {"dynamics": 3}}, "damaged.*learned"),
+        ({"settings": {"seed": "x"}}, "damaged.*settings"),
+    ],
+)
+def test_a_damaged_file_is_refused(change, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    content = json.loads((FIXTURES / "format_1" / "radial.json").read_text())
+    Path("s.json").write_text(json.dumps(content | change))
+    with pytest.raises(kpi.InputError, match=f"s.json: .*{words}"):
+        kpi.Solution.load("s.json")
+    assert not Path("made").exists()
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b'{"format": 1, "sta', b"[]", b"\xff\x00\xfe", b"[" * 10**5]
+)
+def test_what_is_no_solution_is_refused(content, tmp_path):
+    (tmp_path / "s.json").write_bytes(content)
+    with pytest.raises(kpi.InputError, match=r"s\.json: is (damaged|not a solution)"):
+        kpi.Solution.load(tmp_path / "s.json")
+
+
+def test_a_function_cannot_be_saved_or_exported_and_the_old_file_stays(tmp_path):
+    keys = {key: value for key, value in SCALAR.items() if key != "dynamics"}
+    solution = kpi.solve(kpi.Problem.from_functions(lambda x, u: u - x, **keys))
+    (tmp_path / "kept.c").write_text("old")
+    with pytest.raises(kpi.InputError, match="Python function cannot be saved"):
+        solution.save(tmp_path / "kept.c")
+    with pytest.raises(kpi.InputError, match="Python function cannot be exported"):
+        kpi.export(solution, tmp_path / "kept.c")
+    assert (tmp_path / "kept.c").read_text() == "old"

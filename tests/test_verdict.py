@@ -1,0 +1,144 @@
+import json
+
+import numpy as np
+import pytest
+from support import linear, scalar
+
+import kpi
+from benchmarks.reference import load
+from kpi.plots import CAPTIONS, save_figures
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def spoil(tmp_path):
+    """The solution, with some coefficients replaced in its file."""
+
+    def spoiled(solution, changes):
+        solution.save(tmp_path / "s.json")
+        content = json.loads((tmp_path / "s.json").read_text())
+        content["coefficients"] |= changes
+        (tmp_path / "s.json").write_text(json.dumps(content))
+        return kpi.Solution.load(tmp_path / "s.json")
+
+    return spoiled
+
+
+def checks(report):
+    assert report.verified == (not report.findings)
+    assert all(finding.state is not None for finding in report.findings)
+    return {finding.check for finding in report.findings}
+
+
+def test_a_quadratic_value_function_on_the_f8():
+    report = kpi.evaluate(kpi.solve(load("f8_stall"), basis={"degree": 2}), starts=100)
+    assert checks(report) & {"settles", "value"}
+    assert str(report).startswith("NOT verified")
+
+
+@pytest.mark.parametrize(
+    ("rate", "coefficient", "expected"),
+    [
+        ("-x + u", -0.1, {"positive", "value"}),
+        ("x + u", 0.5, {"stable"}),
+        ("x + u", 8, {"value"}),
+        ("x + u", 0, {"positive", "stable"}),
+    ],
+)
+def test_spoiled_coefficients(spoil, rate, coefficient, expected):
+    solution = kpi.solve(scalar(dynamics={"x": rate}))
+    assert kpi.evaluate(solution, starts=20).verified
+    report = kpi.evaluate(spoil(solution, {"x^2": coefficient}), starts=20)
+    assert checks(report) == expected
+    assert report.metrics["residual"] > 0.5
+    assert report.metrics["verified_share"] < 0.6
+
+
+def test_a_controller_worse_than_the_linear_design_says_so(spoil):
+    report = kpi.evaluate(spoil(kpi.solve(scalar(dynamics={"x": "x + u"})), {"x^2": 3}), starts=20)
+    assert report.metrics["cost_ratio"] == pytest.approx((10 / 4) / (1 + np.sqrt(2)), rel=1e-4)
+    assert "more than the linear design" in str(report)
+
+
+def test_a_gain_above_gamma_is_found(spoil):
+    """With u = -kx, x' = -x + u + w has the gain sqrt(1 + k^2)/(1 + k)."""
+    solution = kpi.solve(scalar(disturbances=["w"], dynamics={"x": "-x + u + w"}, gamma=0.75))
+    report = kpi.evaluate(spoil(solution, {"x^2": 0.3}), starts=20)
+    true = np.sqrt(1.09) / 1.3
+    assert "gain" in checks(report)
+    assert report.metrics["small_signal_gain"] == pytest.approx(true, rel=1e-5)
+    assert 0.97 * true < report.metrics["measured_gain"] <= true
+    assert report.metrics["dissipation_violation"] > 0
+
+
+def test_a_gain_that_is_too_high_only_far_from_rest_is_found():
+    problem = scalar(disturbances=["w"], dynamics={"x": "-x + u + (1 + 3*x^2)*w"}, gamma=3)
+    solution = kpi.solve(problem, basis={"degree": 2}, sampling="region")
+    tight = kpi.Solution(problem.replace(gamma=1), solution._basis, solution._result)
+    report = kpi.evaluate(tight, starts=20)
+    assert report.metrics["small_signal_gain"] < 1 < report.metrics["measured_gain"]
+    assert "gain" in checks(report)
+
+
+@pytest.mark.parametrize("frequency", [0.01, 300])
+def test_a_sharp_resonance_is_measured_at_any_time_scale(frequency):
+    A = frequency * np.array([[0, 1], [-1, -0.05]])
+    B = frequency * np.array([[0], [1]])
+    solution = kpi.solve(linear(A, B, B, gamma=50, cost={"state": 1, "control": 400}))
+    K = solution.control(np.eye(2)).T
+    s = 1j * frequency * np.linspace(0.9, 1.1, 4001)[:, None, None]
+    response = np.vstack([np.eye(2), 20 * K]) @ np.linalg.solve(s * np.eye(2) - A - B @ K, B[None])
+    true = np.linalg.norm(response, axis=1).max()
+    metrics = kpi.evaluate(solution, starts=20).metrics
+    assert metrics["small_signal_gain"] == pytest.approx(true, rel=1e-4)
+    assert 0.8 * true < metrics["measured_gain"] < 1.001 * true
+
+
+def test_the_report_says_that_it_is_no_proof_and_leaves_out_what_does_not_apply():
+    report = kpi.evaluate(kpi.solve(load("damped_pendulum")), starts=20)
+    assert "not a proof" in str(report)
+    assert report.metrics["measured_gain"] is report.metrics["value_error"] is None
+    with pytest.raises(kpi.InputError, match="'starts'"):
+        kpi.evaluate(report._solution, start=50)
+
+
+@pytest.mark.parametrize("name", ["f16", "scalar_game"])
+def test_figures(name, tmp_path):
+    from matplotlib.image import imread
+
+    solution = kpi.solve(load(name))
+    paths = save_figures(solution, kpi.evaluate(solution, starts=20), tmp_path)
+    assert {path.stem for path in paths} == CAPTIONS.keys() - {"fit"}
+    assert all(imread(path)[:, :, :3].std() > 0.05 for path in paths)
+
+
+def test_least_gamma_of_the_f16():
+    least = kpi.least_gamma(load("f16"))
+    assert least.lower_bound == pytest.approx(3.464686, rel=1e-6)
+    assert least.lower_bound < least.gamma < 1.001 * 3.464686
+    assert least.solution.problem.gamma == least.gamma
+    assert least.solution.notes == []
+
+
+def test_least_gamma_rises_above_the_bound_where_the_region_demands_it():
+    """The gain of x' = -x + (1 + x^2)w, held at |x| = 1, is 2, and near rest it is 1."""
+    problem = scalar(disturbances=["w"], dynamics={"x": "-x + 0*u + (1 + x^2)*w"}, gamma=np.inf)
+    least = kpi.least_gamma(problem, precision=0.05, basis={"degree": 8}, sampling="region")
+    assert least.lower_bound == pytest.approx(1)
+    assert 1.9 < least.gamma < 2.3
+    assert (least.gamma, "verified") in least.trials
+
+
+def test_least_gamma_where_the_equations_use_gamma():
+    """x' = -x + w/gamma has the gain 1/gamma, which is at most gamma from 1 on."""
+    problem = scalar(disturbances=["w"], dynamics={"x": "-x + 0*u + w/gamma"}, gamma=5)
+    assert kpi.least_gamma(problem).gamma == pytest.approx(1, rel=1e-3)
+
+
+def test_least_gamma_refuses_what_has_none():
+    with pytest.raises(kpi.SolveError) as error:
+        kpi.least_gamma(linear([[2, 0], [0, 1]], [[0], [1]], [[1], [1]], gamma=5))
+    assert error.value.status == "not_stabilizable"
+    with pytest.raises(kpi.InputError, match="no disturbances"):
+        kpi.least_gamma(scalar())
