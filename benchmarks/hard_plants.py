@@ -13,8 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import kpi
 from benchmarks import Row
-from benchmarks.reference import CASES, Case, load, simulated_cost
-from kpi.evaluation.responses import reference_loops
+from benchmarks.reference import CASES, Case, linear_design, load, simulated_cost
 
 SEEDS = 0, 1, 2
 METRICS = {
@@ -70,15 +69,8 @@ def _solve(name: str, seed: int) -> dict[str, Any]:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         report = kpi.evaluate(solution, seed=seed)
         cases = [Case(start, _pontryagin(solution, start), 1e-2)] if start else CASES.get(name, [])
-    linear, frame = reference_loops(solution)["linear"], problem._frame
-
-    def linear_control(x: Any) -> Any:
-        return problem._game.trim + linear.controls(frame.to_scaled(x[None]))[0]
-
-    costs = [
-        [simulated_cost(problem, law, case.start) for law in (solution.control, linear_control)]
-        for case in cases
-    ]
+    laws = solution.control, linear_design(solution)
+    costs = [[simulated_cost(problem, law, case.start) for law in laws] for case in cases]
     found = {"seconds": seconds, "peak": peak, "cases": cases, "costs": costs}
     return found | {"verified": report.verified} | report.metrics
 

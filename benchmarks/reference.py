@@ -9,6 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import kpi
+from kpi.evaluation.responses import reference_loops
 
 PROBLEMS = Path(__file__).parents[1] / "config" / "problems"
 
@@ -37,6 +38,12 @@ CASES = {
 
 def load(name: str) -> kpi.Problem:
     return kpi.Problem.from_file(PROBLEMS / f"{name}.yaml")
+
+
+def linear_design(solution: kpi.Solution) -> Callable[[Any], Any]:
+    """The Riccati controller of the solution's problem, as a function of one state."""
+    loop, game = reference_loops(solution)["linear"], solution.problem._game
+    return lambda x: game.trim + loop.controls(game.frame.to_scaled(x[None]))[0]
 
 
 def simulated_cost(

@@ -8,6 +8,7 @@ experiments:
   lorenz: {problem: problems/lorenz.yaml}
   van_der_pol_ring: {problem: problems/van_der_pol_ring.yaml}
   f8_stall: {problem: problems/f8_stall.yaml}
+  f8_deep_stall: {problem: problems/f8_deep_stall.yaml}
   allen_cahn: {problem: problems/allen_cahn.yaml}
   scalar_game: {problem: problems/scalar_game.yaml}
   van_der_pol_game: {problem: problems/van_der_pol_game.yaml}

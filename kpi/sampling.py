@@ -30,12 +30,16 @@ class Samples:
 
 
 def sample(problem: Problem, count: int, seed: int) -> Samples:
-    states = spread(problem._frame.region, count, np.random.default_rng([seed, Stream.FIT]))
+    states = draw(problem, count, seed)
     if problem._keys.data is None or problem._learned is not None:
         return Samples(states)
     from kpi.logs.reading import read_logs
 
     return Samples(states, read_logs(problem))
+
+
+def draw(problem: Problem, count: int, seed: int) -> Array:
+    return spread(problem._frame.region, count, np.random.default_rng([seed, Stream.FIT]))
 
 
 def spread(box: Array, count: int, rng: np.random.Generator) -> Array:

@@ -15,7 +15,7 @@ from kpi.closed_loop import Loop
 from kpi.equations import describe
 from kpi.errors import InputError, Status, at
 from kpi.problem import Problem
-from kpi.problem.problem import as_rows
+from kpi.problem.names import as_rows
 from kpi.problem.python_control import controller_system
 
 

@@ -35,7 +35,8 @@ def test_imports_point_one_way():
 def test_solving_equations_loads_no_optional_weight():
     script = (
         "import sys, kpi; kpi.evaluate(kpi.solve(kpi.Problem(states='x', controls='u', "
-        "dynamics={'x': 'u'}, cost={'state': 1, 'control': 1}, region=[-1, 1]))); print(*sys.modules)"
+        "dynamics={'x': 'u'}, cost={'state': 1, 'control': 1}, region=[-1, 1])));"
+        "print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "kpi.evaluation" in loaded

@@ -74,7 +74,8 @@ def test_the_module_agrees_and_needs_only_numpy(case, tmp_path):
     kpi.export(solution, tmp_path / "controller.py")
     script = (
         "import json, sys; sys.modules.update(kpi=None, scipy=None, sympy=None); import controller;"
-        "x = json.load(sys.stdin); print([controller.control(x).tolist(), controller.control(x[0]).tolist()])"
+        "x = json.load(sys.stdin);"
+        "print([controller.control(x).tolist(), controller.control(x[0]).tolist()])"
     )
     command = [sys.executable, "-c", script]
     printed = subprocess.check_output(command, input=str(x.tolist()), cwd=tmp_path, text=True)

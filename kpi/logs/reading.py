@@ -19,7 +19,7 @@ from kpi.logs.table import EPISODE, TIME, Table, Wanted
 from kpi.logs.text_table import read_text_table
 from kpi.logs.trajectories import cut
 from kpi.problem import Problem
-from kpi.problem.problem import position
+from kpi.problem.names import position
 
 
 @dataclass(frozen=True, eq=False)

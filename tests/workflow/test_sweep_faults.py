@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from studies import Study, free_port, jobs, wait_for
+from studies import LOGGED, Study, free_port, jobs, wait_for
 
 BROKEN_ITERATE = """
 
@@ -71,14 +71,17 @@ def test_a_crash_loses_no_other_run_and_leaves_nothing_stale(study):
     with (study.folder / "kpi/iteration/__init__.py").open("a") as file:
         file.write(BROKEN_ITERATE)
     with (study.folder / "config/config.yaml").open("a") as file:
-        file.write("  twice: {problem: game.yaml, method: {basis: [x^2, 2*x^2]}}\n")
+        file.write("  twice: {problem: twice.yaml, method: {seed: 1}}\n")
+    (study.folder / "config/twice.yaml").write_text(LOGGED.replace("[x], gain", "[x, 2*x], gain"))
     output = study.snakemake(code=1)
-    # An edit to the iteration reruns it, and nothing before it. The sample is the new run's.
-    assert jobs(output) == {"sample": 1, "iterate": 2, "evaluate": 2, "publish": 2}
+    # An edit to the iteration reruns it, and nothing before it. The first three are the new run's.
+    assert jobs(output) == {"sample": 1, "lift": 1, "cost": 1} | dict.fromkeys(
+        ("iterate", "evaluate", "publish"), 2
+    )
     rows = study.rows()
     sound = [name for name, row in rows.items() if row["status"] == "converged"]
     assert len(sound) == 2
-    reasons = {"game-gamma=2": "died", "game-gamma=0.1": "planted", "twice": "linearly dependent"}
+    reasons = {"game-gamma=2": "died", "game-gamma=0.1": "planted", "twice": "collinear"}
     for name, reason in reasons.items():
         assert rows[name]["status"] == "unfinished"
         assert reason in rows[name]["reason"]

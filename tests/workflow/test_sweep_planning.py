@@ -93,6 +93,7 @@ def test_a_parameter_inside_a_method_setting_is_part_of_its_key(here, setting, s
         ("[0.1, 2, 5]", "[5, 5.0]", "sweep.gamma: 5 is listed twice"),
         ("[0.1, 2, 5]", "[2, -1]", "with gamma = -1: config/game.yaml: gamma: must be positive"),
         ("sampling: region", "generator: difference", "method: time_step: the generator"),
+        ("{degree: 2}", "[x^2, 2*x^2]", "basis: the terms are linearly dependent"),
         ("starts: 20", "start: 20", "evaluation: unknown key 'start'"),
         (
             "gamma: [0.1, 2, 5]",
@@ -131,7 +132,7 @@ def test_the_benchmark_config_is_valid_and_leaves_the_method_to_the_solver(here)
     runs = make_plan(REPOSITORY / "config/benchmarks.yaml", {}).runs
     given = {run.name: run.jobs["iterate"].arguments["method"] for run in runs}
     assert given.pop("spring_chain") == {"basis": {"degree": 4}}
-    assert list(given.values()) == [{}] * 10
+    assert list(given.values()) == [{}] * 11
 
 
 def test_every_default_run_converges():

@@ -25,13 +25,17 @@ _BYTES_A_LOGGED_VALUE = 10
 def make_plan(path: Path, overrides: Mapping[str, Any]) -> Plan:
     config = read_config(path, overrides)
     plan = Plan(path)
-    checked_logs: set[str] = set()
+    checked: set[str] = set()
     for run in expand(config, path):
         with at(f"{path}: experiments.{run.experiment}"):
             reads = keys.reads(run)
             plan.runs.append(_plan_run(plan, run, reads, config.figures))
             if not plan.runs[-1].jobs["sample"].output.exists():
-                _check_logs(run, checked_logs)
+                _check_logs(run, checked)
+            lift = plan.runs[-1].jobs["lift"]
+            if lift.key not in checked and not lift.output.exists():
+                checked.add(lift.key)
+                _check_basis(run)
     published = {run.name: run.jobs["publish"] for run in plan.runs}
     for rule, setting in ("summary", config.figures), ("track", store.tracking_address()):
         arguments = {"runs": plan.runs, "figures": config.figures}
@@ -98,6 +102,16 @@ def _number(run: Run, value: Any) -> Any:
         with suppress(InputError):
             return constant(value, run.problem._scope)
     return value
+
+
+def _check_basis(run: Run) -> None:
+    """A listed basis may be dependent or not finite, which only its values show."""
+    if isinstance(run.method.basis, list):
+        from kpi.lifting import lift
+        from kpi.sampling import Samples, draw
+
+        states = draw(run.problem, run.method.samples, run.method.settings.seed)
+        lift(run.problem, run.method.basis, Samples(states))
 
 
 def _check_logs(run: Run, checked: set[str]) -> None:

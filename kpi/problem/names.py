@@ -1,0 +1,54 @@
+"""The user's names: which are allowed, how they are looked up, and arrays ordered by them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpi import caps
+from kpi.arrays import Array
+from kpi.errors import InputError, suggest
+from kpi.problem.expressions import spelling
+from kpi.problem.schema import ProblemKeys
+
+
+def as_rows(given: ArrayLike, names: Sequence[str], what: str) -> Array:
+    """One point or rows of points, as (rows, len(names))."""
+    try:
+        points = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be numbers, in the order {', '.join(names)}.") from None
+    if points.ndim > 2 or np.atleast_1d(points).shape[-1] != len(names):
+        raise InputError(
+            f"{what} has the shape {points.shape}. Give ({len(names)},) or (rows, {len(names)}), "
+            f"in the order {', '.join(names)}."
+        )
+    return np.atleast_2d(points)
+
+
+def position(name: str, names: Sequence[str]) -> int:
+    spelled = [spelling(known) for known in names]
+    if spelling(str(name)) not in spelled:
+        raise InputError(f"unknown name '{name}'. {suggest(str(name), names)}")
+    return spelled.index(spelling(name))
+
+
+def check_names(keys: ProblemKeys) -> None:
+    seen: dict[str, str] = {}
+    for key in ("states", "controls", "disturbances", "parameters"):
+        names = getattr(keys, key)
+        if key != "parameters":
+            caps.refuse_past(caps.VARIABLES, len(names), f"{key}: the count", "Reduce the model.")
+        for name in names:
+            if not (spelling(name).isidentifier() and spelling(name).replace("_", "a").isalnum()):
+                garbled = "" if name.isascii() else " If it looks garbled, save the file as UTF-8."
+                raise InputError(
+                    f"{key}: '{name}' cannot be a name. Use letters, digits and _, and start "
+                    f"with a letter.{garbled}"
+                )
+            if spelling(name) in seen:
+                raise InputError(
+                    f"{key}: '{name}' is already declared under '{seen[spelling(name)]}'. "
+                    "Rename one of the two."
+                )
+            seen[spelling(name)] = key
