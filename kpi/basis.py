@@ -19,7 +19,7 @@ from kpi.problem import Problem
 from kpi.problem.expressions import parse, variables
 from kpi.problem.formulas import derivative, on_rows
 
-_CACHE = 50_000  # work is done in blocks of about this many numbers, to stay in the cache
+_CACHE = 120_000  # work is done in blocks of about this many numbers, to stay in the cache
 _OVERLAP = 3  # a radial function's width, in distances to the nearest other centre
 
 

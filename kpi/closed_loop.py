@@ -14,7 +14,7 @@ from kpi.riccati import LinearDesign
 from kpi.simulation import Flow, Rows, integrate
 
 SETTLED = 1e-3  # a state this near the equilibrium, as a share of the region, has settled
-ESCAPED = 1e6
+_ESCAPED = 1e6
 
 
 class Motion(NamedTuple):
@@ -141,15 +141,19 @@ class Loop:
         max_rounds: int | None = None,
         radius: float | Array = SETTLED,
         budget: float | Array = np.inf,
+        fence: float | Array = _ESCAPED,
         record: bool = False,
     ) -> Rollout:
-        """Simulate each start until it is within ``radius``, or has spent its ``budget``."""
+        """Simulate each start until it is within ``radius``, has spent its ``budget``, or has a
+        state past the ``fence``.
+        """
         n, count = self.game.n, len(starts)
         radius, budget = np.broadcast_to(radius, count), np.broadcast_to(budget, count)
 
         def stop(y: Array, rows: Rows) -> NDArray[np.bool_]:
-            size = np.abs(y[:, :n]).max(axis=1)
-            return (size < radius[rows]) | (size > ESCAPED) | (np.abs(y[:, n]) > budget[rows])
+            size = np.abs(y[:, :n])
+            lost = (size > fence).any(axis=1) | (np.abs(y[:, n]) > budget[rows])
+            return (size.max(axis=1) < radius[rows]) | lost
 
         flow = integrate(
             self.rates,

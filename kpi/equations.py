@@ -29,7 +29,7 @@ def describe(problem: Problem, basis: Basis, v: Array, result: Result) -> str:
     ]
     if problem._learned is not None:
         lines += _learned(problem)
-    shown = _visible_terms(problem, basis, v)
+    shown = _visible_terms(problem, basis, v, result.history[-1].residual)
     short = len(shown) <= _MOST_TERMS and not isinstance(basis, Radial)
     lines.append(f"V = {_value(basis, v, shown)}")
     laws = _laws(problem, basis, v, shown if short else None)
@@ -40,11 +40,13 @@ def describe(problem: Problem, basis: Basis, v: Array, result: Result) -> str:
     lines += [f"{name} = {law}  (worst case)" for name, law in worst]
     if not (short and isinstance(game.plant, EquationPlant)):
         lines += _near_rest(problem, Loop(game, basis.slope(v)))
-    # A term's name holds every digit of the equilibrium, which is too many to read.
-    lines = [
-        re.sub(r"\d+\.\d{8,}(e-?\d+)?", lambda x: f"{float(x[0]):.6g}", line) for line in lines
-    ]
+    lines = [*map(rounded, lines)]
     return "\n".join(map(wrap, lines + [f"Note: {note}" for note in result.notes]))
+
+
+def rounded(text: str) -> str:
+    """A term's name holds every digit of the equilibrium, which is too many to read."""
+    return re.sub(r"\d+\.\d{8,}(e-?\d+)?", lambda number: f"{float(number[0]):.6g}", text)
 
 
 def wrap(line: str) -> str:
@@ -75,12 +77,12 @@ def _names(problem: Problem) -> dict[sympy.Symbol, str]:
     )
 
 
-def _visible_terms(problem: Problem, basis: Basis, v: Array) -> list[int]:
-    """The terms that add more than round-off to V on the region."""
+def _visible_terms(problem: Problem, basis: Basis, v: Array, residual: float) -> list[int]:
+    """The terms that add more to V on the region than the noise of the fit."""
     box = problem._frame.box
     z = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (50, len(box)))
     sizes = np.abs(basis.values(z) * v).max(axis=0)
-    return np.flatnonzero(sizes > 1e-9 * sizes.max()).tolist()
+    return np.flatnonzero(sizes > np.clip(10 * residual, 1e-9, 1e-6) * sizes.max()).tolist()
 
 
 def _value(basis: Basis, v: Array, shown: list[int]) -> str:

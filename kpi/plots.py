@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from kpi.arrays import Array, rms
+from kpi.equations import rounded
 from kpi.evaluation import Report
 from kpi.evaluation.accuracy import exact_values
 from kpi.files import replacing
@@ -68,7 +69,7 @@ def _coefficients(solution: Solution, report: Report) -> Figure:
         if report.coefficient_errors:
             exact = final[term] - report.coefficient_errors[term]
             left.axhline(exact, color=lines[-1].get_color(), linestyle="--", linewidth=1)
-    labels = [term if len(term) <= 30 else f"{term[:27]}..." for term in terms]
+    labels = [term if len(term) <= 40 else f"{term[:37]}..." for term in map(rounded, terms)]
     left.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     shown = (
         f"{len(terms)} of {len(final)} coefficients" if len(terms) < len(final) else "Coefficients"
@@ -172,6 +173,7 @@ def _region(solution: Solution, report: Report) -> Figure:
         axes.plot(x[~settled, 0], height(x)[~settled], "x", color="#D55E00", label="does not")
         axes.set(title=f"{name}: {settled.sum()} of {len(x)} settle", xlabel=problem.states[0])
         axes.set_ylabel(problem.states[1] if x.shape[1] > 1 else "V")
+    left.use_sticky_edges = False  # or the level set would crop the starts at the corners
     key = left.get_legend_handles_labels()[0]
     if level:
         grid, z = _plane(solution)

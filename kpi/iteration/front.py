@@ -26,6 +26,7 @@ _TRIES = (1, 0, False), (0.5, 0.03, False), (0.3, 1, True), (0.1, 3, False)
 class Front:
     """A policy, and how far towards its place in the region each start has come under it."""
 
+    places: Array  # scaled states
     coefficients: Array
     reach: Array  # 1 for a start that is at its place
     settled: NDArray[np.bool_]
@@ -44,15 +45,15 @@ class Front:
 
 
 class Advance:
-    """Moves a front towards the scaled states ``places``."""
+    """Moves fronts outwards, and learns on the way when to give a start up."""
 
-    def __init__(self, game: Game, places: Array, pace: Pace, work: Work) -> None:
-        self.game, self.places, self.pace, self.work = game, places, pace, work
-        self.max_rounds = pace.rounds // 2
+    def __init__(self, game: Game, pace: Pace, work: Work) -> None:
+        self.game, self.pace, self.work = game, pace, work
+        self.max_rounds, self.fence = pace.rounds // 2, np.full(game.n, 1e6)
 
-    def begin(self, basis: Basis, v: Array, loop: Loop) -> Front:
+    def begin(self, places: Array, basis: Basis, v: Array, loop: Loop) -> Front:
         """Bring each start towards the equilibrium until ``loop`` settles it."""
-        places, reach = self.places, np.ones(len(self.places))
+        reach = np.ones(len(places))
         budget = 1000 * np.abs(basis.values(places) @ v).max() or np.inf
         rollout = self._roll(loop, places, budget)
         self._learn_patience(rollout)
@@ -72,7 +73,7 @@ class Advance:
             )
         evidence = gather(loop, rollout, rollout.settled)
         cost, mismatch = _costs(rollout, basis.values(reach[:, None] * places) @ v)
-        return Front(v, reach, rollout.settled, cost, mismatch, evidence.gaps, evidence)
+        return Front(places, v, reach, rollout.settled, cost, mismatch, evidence.gaps, evidence)
 
     def step(
         self, front: Front, regression: Regression, damping: float
@@ -83,10 +84,10 @@ class Advance:
         saddle, so there it is the gap of the two players that must fall. A V nearer to the cost
         is a gain too, and so is a start that moves outwards.
         """
-        count, short = len(self.places), np.flatnonzero(front.reach < 1)
+        count, short = len(front.places), np.flatnonzero(front.reach < 1)
         origin = np.r_[np.arange(count), np.tile(short, len(_GROWTH))]
         reach = np.minimum(1, np.r_[front.reach, np.outer(_GROWTH, front.reach[short]).ravel()])
-        z = reach[:, None] * self.places[origin]
+        z = reach[:, None] * front.places[origin]
         values = regression.basis.values(z)
         budget = _LOST * (front.cost + 1e-3 * np.median(front.cost))[origin]
         budget[count:] *= 4
@@ -121,7 +122,7 @@ class Advance:
                 cost = np.where(settled, cost[pick], front.cost)
                 gaps = evidence.gaps[pick]
                 return (
-                    Front(v, reached, settled, cost, mismatch[pick], gaps, evidence),
+                    Front(front.places, v, reached, settled, cost, mismatch[pick], gaps, evidence),
                     damping,
                     gain,
                 )
@@ -136,14 +137,18 @@ class Advance:
             max_rounds=self.max_rounds,
             radius=radius,
             budget=budget,
+            fence=self.fence,
             record=True,
         )
 
     def _learn_patience(self, rollout: Rollout) -> None:
-        """A start that needs far more steps than any that settles is not worth waiting for."""
-        assert rollout.flow.paths is not None
+        """A start that goes far longer or farther than any that settles is not worth waiting for."""
+        paths = rollout.flow.paths
+        assert paths is not None
         if rollout.settled.any():
-            steps = np.bincount(rollout.flow.paths.start)[rollout.settled].max()
+            extent = np.abs(paths.values[rollout.settled[paths.start], : self.game.n]).max(axis=0)
+            self.fence = 5 * np.maximum(extent, 1)
+            steps = np.bincount(paths.start)[rollout.settled].max()
             self.max_rounds = min(2 * int(steps) + 60, self.pace.rounds)
 
 

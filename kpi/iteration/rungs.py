@@ -55,18 +55,20 @@ class Rungs:
             line.degree, polynomials = polynomials[0]["degree"], []
         for basis in polynomials:
             before = line.lead
-            self._climb(line, basis, 0.3)
+            self._climb(line, basis, 0.3 if before is None or before.settled.all() else 0.6)
             if self.finished():
                 return
             if before and line.lead and line.lead.resisted.sum() <= before.resisted.sum():
                 misses += line.lead.gap > before.gap / 2
-            if self.work.spent > 0.25 * self.work.budget or misses > (basis["degree"] < 8):
+            share = 0.25 if line.lead and line.lead.settled.all() else 0.5
+            if self.work.spent > share * self.work.budget or misses > (basis["degree"] < 8):
                 break
         if polynomials and self.finished(_RADIAL_TOLERANCE / 6):
             return
         line.stalls = 0
-        lines = [line, _Line(self.origin)] if line.degree > 2 else [line]
-        if line.lead and line.lead.gap > _SMOOTH and self.work.spent < 0.2 * self.work.budget:
+        smooth = line.lead and line.lead.settled.all() and line.lead.gap < _SMOOTH
+        lines = [line] if smooth or line.degree == 2 else [line, _Line(self.origin)]
+        if line.lead and self.work.spent < 0.2 * self.work.budget:
             lines.reverse()
         for _ in range(12):
             line = min(lines, key=lambda line: line.stalls)

@@ -31,7 +31,7 @@ class Trajectories:
         self, problem: Problem, settings: Settings, design: LinearDesign, pace: Pace, work: Work
     ) -> None:
         self.problem, self.game, self.settings = problem, problem._game, settings
-        self.design, self.pace, self.work = design, pace, work
+        self.design, self.work, self.advance = design, work, Advance(self.game, pace, work)
         self.rng = np.random.default_rng([settings.seed, Stream.TRAJECTORIES])
         self.probes = spread(self.game.frame.box, 300, self.rng)
 
@@ -40,8 +40,9 @@ class Trajectories:
         basis = Polynomials(self.problem, 2)
         v = np.array([self.design.P[i, j] * (1 + (i != j)) for i, j in basis.factors])
         if start is not None:
-            near = Advance(self.game, 0.1 * self._starts(100 + basis.size), self.pace, self.work)
-            evidence = near.begin(basis, v, replace(start, slope=basis.slope(v))).evidence
+            near, loop = 0.1 * self._starts(100 + basis.size), replace(start, slope=basis.slope(v))
+            apart = Advance(self.game, loop.pace(near), self.work)  # its time scales are its own
+            evidence = apart.begin(near, basis, v, loop).evidence
             evidence = replace(evidence, surprise=0 * evidence.surprise)  # take the whole step
             points = choose(evidence, 2000, self.rng, 1)
             v += Regression(self.game, basis, np.ones(basis.size, bool), evidence, points).change(0)
@@ -59,30 +60,32 @@ class Trajectories:
         places = self._starts(int(np.clip(0.8 * terms + 20 * self.game.n, 200, 800)))
         near = np.repeat(hard[:10], 3, axis=0)
         near = np.clip(near * self.rng.uniform(0.97, 1.03, near.shape), *self.game.frame.box.T)
-        advance = Advance(self.game, np.vstack([places, near]), self.pace, self.work)
         # Radial functions can keep the feedback tame far from the paths. High powers cannot.
         radial = isinstance(setting, dict) and "rbf" in setting
         span = 3 if radial and setting.get("degree", 2) <= 4 else 1.5
-        basis, front, points = self._begin(before, setting, advance, count, span)
+        basis, front, points = self._begin(before, setting, np.vstack([places, near]), count, span)
 
         free, damping, idle = self._free_terms(basis), _DAMPING, 0
         steps, covered = [front.coefficients], [front.covered]
         for _ in range(limit):
-            share = front.covered / len(advance.places)
+            share = front.covered / len(front.places)
             self.work.report(f"{terms} terms, {share:.0%} of the region, gap {front.gap:.1e}")
             self.work.charge_fit(len(points.rows) * (2 + 1.5 * len(self.game.weight)), terms)
             regression = Regression(self.game, basis, free, front.evidence, points)
             regression.anchor(self.design, front.coefficients)
-            stepped = advance.step(front, regression, damping)
+            stepped = self.advance.step(front, regression, damping)
             if stepped is None:
                 break
             front, damping, gain = stepped
             steps.append(front.coefficients)
             covered.append(front.covered)
             # A step that lost starts, or that was held back, earns further tries.
-            idle = idle + 1 if gain < 0.03 * front.gap + 0.01 * tolerance else 0
+            least = 0.03 * front.gap + (0.02 if share < 0.9 else 0.01 * tolerance)
+            idle = idle + 1 if gain < least else 0
             patience = 2 if covered[-1] < max(covered) else (damping > 0.01) + (front.gap > 0.02)
-            if idle > patience or self.work.spent > until:
+            # Polynomials carry a growing region outwards better than radial functions do.
+            growing = 1.01 * max(covered[:-1]) < covered[-1] < len(front.places)
+            if idle > patience or self.work.spent > max(until, 0.7 * self.work.budget * growing):
                 break
             damping = max(damping / 30, radial * _DAMPING * min(1, 100 * front.gap))
             points = choose(front.evidence, count, self.rng, span)
@@ -101,7 +104,7 @@ class Trajectories:
         return self._candidate(basis, steps[: last + 1], used)
 
     def _begin(
-        self, before: Candidate, setting: Any, advance: Advance, count: int, span: float
+        self, before: Candidate, setting: Any, places: Array, count: int, span: float
     ) -> tuple[Basis, Front, Points]:
         """The policy ``before``, written on the new basis, and the evidence about it."""
         basis, v = before.basis, before.coefficients
@@ -111,8 +114,8 @@ class Trajectories:
             values = basis.values(z)
             lengths = np.linalg.norm(values, axis=0)
             v = np.linalg.lstsq(values / lengths, before.basis.values(z) @ v)[0] / lengths
-        front = advance.begin(
-            basis, v, Loop(self.game, self.work.metered(basis, v), adversary=True)
+        front = self.advance.begin(
+            places, basis, v, Loop(self.game, self.work.metered(basis, v), adversary=True)
         )
         points = choose(front.evidence, count, self.rng, span)
         if isinstance(setting, dict):
