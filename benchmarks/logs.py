@@ -1,4 +1,4 @@
-"""Time and memory from a CSV log to a learned plant: `python -m benchmarks.logs`."""
+"""Time and memory from a CSV log to a learned plant."""
 
 import json
 import resource
@@ -62,12 +62,9 @@ def _solve(path: str) -> dict[str, float]:
     }
 
 
-if __name__ == "__main__":
+if __name__ == "__main__":  # `run` writes and solves in processes of their own
     match sys.argv[1:]:
         case [path, rows]:
             _write(path, int(rows))
         case [path]:
             print(json.dumps(_solve(path)))
-        case _:
-            for row in run():
-                print(" | ".join(row))

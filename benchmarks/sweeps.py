@@ -23,8 +23,8 @@ QUICK = {
 }
 METHOD = {"basis": {"degree": 2}, "sampling": "region"}
 STARTS = 20
-HARD_PLANTS = ("duffing", "pendulum_swing_up")
-HARD_SEEDS = [0, 1]
+HARD_PLANTS = ("pendulum_swing_up", "f8_stall")
+HARD_SEEDS = [0, 1, 2, 3]
 
 
 def run() -> list[tuple[str, str, str]]:
@@ -101,8 +101,3 @@ def _timed(arguments: list[str], folder: Path, cpus: int) -> float:
             log.seek(0)
             raise RuntimeError(log.read()[-3000:])
     return seconds
-
-
-if __name__ == "__main__":
-    for row in run():
-        print(*row, sep=" | ")

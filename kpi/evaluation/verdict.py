@@ -1,5 +1,6 @@
 """The checks behind `verified`, and the level of V below which they hold."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from kpi.solution import Solution
 _MISMATCH = 0.2  # how far V may be from the simulated cost, on average
 _GAP = 0.02  # unless the controller's best reply to that cost would save less than this
 _GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
+_RUNAWAY = 100  # times the region
 _RICHER = "Try a richer basis with sampling: trajectories, or leave the settings to the solver"
 
 
@@ -49,7 +51,7 @@ class _Trial:
         self.measure_residual()
         self.check_positive()
         stable = self.check_stable()
-        rollout = self.loop.rollout(self.starts, self.pace)
+        rollout = self.settle()
         if stable:
             self.check_settling(rollout)
             self.check_value(rollout)
@@ -78,6 +80,17 @@ class _Trial:
             self.solution,
             Starts(self.starts, rollout.settled, linear_settled),
         )
+
+    def settle(self) -> Rollout:
+        """A start that only ran out of steps, as under a high gain far from rest, gets more."""
+        first = self.loop.rollout(self.starts, self.pace)
+        near = np.abs(first.flow.values[:, : self.game.n]).max(axis=1) < _RUNAWAY
+        late = np.flatnonzero(~first.settled & near & (first.flow.time < 0.99 * self.pace.horizon))
+        if 0 < len(late) < len(self.starts) / 10:
+            pace = replace(self.pace, stiff=True, rounds=2 * self.pace.rounds)
+            second = self.loop.rollout(self.starts[late], pace)
+            first.settled[late], first.cost[late] = second.settled, second.cost
+        return first
 
     def value(self, z: Array) -> Array:
         return self.solution.value(self.game.frame.to_user(z))
@@ -140,7 +153,7 @@ class _Trial:
             return
         lost = lost[np.argsort(self.value(self.starts[lost]))]
         end, time = rollout.flow.values[lost[0], : self.game.n], rollout.flow.time[lost[0]]
-        if np.abs(end).max() > 100:
+        if np.abs(end).max() > _RUNAWAY:
             fate = "runs away"
         else:
             where = point_text(self.solution.problem.states, self.game.frame.to_user(end))

@@ -142,7 +142,7 @@ class Advance:
         )
 
     def _learn_patience(self, rollout: Rollout) -> None:
-        """A start that goes far longer or farther than any that settles is not worth waiting for."""
+        """A start that goes far longer or farther than any that settles is not worth the wait."""
         paths = rollout.flow.paths
         assert paths is not None
         if rollout.settled.any():
