@@ -224,16 +224,24 @@ class Radial(Basis):
         return sizes | {key: value.tolist() for key, value in arrays.items()}
 
 
-def add_centres(basis: Radial, z: Array, count: int, need: Array | float = 1.0) -> Radial:
+def add_centres(
+    basis: Radial, z: Array, count: int, need: Array | float = 1.0, mirrored: bool = False
+) -> Radial:
     """The basis with ``count`` centres in all, the new ones chosen among the states z.
 
     Each is the state farthest from those before it, with distance stretched by ``need``.
+    If ``mirrored``, every second centre is instead the negative of the one before it.
     """
     y = z @ basis.transform.T
-    centres, distance = [], dots(y, y)
+    centres: list[Array] = []
+    distance = dots(y, y)
     for index in range(count):
-        old = index < len(basis.centres)
-        centres.append(basis.centres[index] if old else y[np.argmax(distance * need)])
+        if index < len(basis.centres):
+            centres.append(basis.centres[index])
+        elif mirrored and index % 2:
+            centres.append(-centres[-1])
+        else:
+            centres.append(y[np.argmax(distance * need)])
         distance = np.minimum(distance, np.square(y - centres[-1]).sum(axis=1))
     points = np.array([*centres, np.zeros(y.shape[1])])
     nearest = [np.partition(np.linalg.norm(points - c, axis=1), 1)[1] for c in centres]

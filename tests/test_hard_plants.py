@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from support import scalar
 
 import kpi
@@ -54,6 +55,18 @@ def test_a_saturating_input_against_its_closed_form():
     solution = kpi.solve(scalar(dynamics={"x": "u"}, limits=[-1, 1], region=[-3, 3]))
     assert solution.value([[0.5], [-3]]) == pytest.approx([0.25, 9 + 3 - 1 / 3], rel=0.01)
     assert solution.control([[0.5], [-3]])[:, 0] == pytest.approx([-0.5, 1], abs=0.02)
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_radial_functions_give_an_even_value_only_on_an_even_problem(power):
+    """For x' = f + u, the slope of V is 2 * (f + sign(x) * sqrt(f^2 + x^2))."""
+    problem = scalar(dynamics={"x": f"x^{power} + u"}, region=[-0.9, 0.9])
+    solution = kpi.solve(problem, basis={"rbf": 20})
+    for start in -0.9, 0.9:
+        exact, _ = quad(lambda x: 2 * (x**power + np.sign(x) * np.hypot(x**power, x)), 0, start)
+        assert simulated_cost(problem, solution.control, [start]) == pytest.approx(exact, rel=1e-3)
+    x = np.linspace(0.1, 0.9, 9)[:, None]
+    assert np.allclose(solution.value(x), solution.value(-x), rtol=1e-9) == (power == 3)
 
 
 def test_other_units_and_another_clock_give_the_same_controller():

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kpi.arrays import Array, dots
 from kpi.basis import Basis
 from kpi.iteration.evidence import Evidence
+from kpi.iteration.symmetry import Unknowns
 from kpi.problem.game import Game
 from kpi.riccati import LinearDesign
 from kpi.simulation import Rows
@@ -61,7 +61,7 @@ def choose(evidence: Evidence, count: int, rng: np.random.Generator, span: float
 
 
 class Regression:
-    """The normal equations for the coefficients of J - V, in the ``free`` terms.
+    """The normal equations for the coefficients of J - V.
 
     Each point gives three kinds of row, all scaled to shares of the cost:
 
@@ -72,9 +72,9 @@ class Regression:
     """
 
     def __init__(
-        self, game: Game, basis: Basis, free: NDArray[np.bool_], evidence: Evidence, points: Points
+        self, game: Game, basis: Basis, unknowns: Unknowns, evidence: Evidence, points: Points
     ) -> None:
-        self.basis, self.free, terms = basis, free, int(free.sum())
+        self.basis, self.unknowns, terms = basis, unknowns, unknowns.size
         self.gram, self.damping = np.zeros((2, terms, terms))
         self.right, self.inputs_right = np.zeros((2, terms))
         self.total = float(points.weight @ evidence.effort[points.rows])
@@ -95,11 +95,12 @@ class Regression:
             for field, share in zip((gain @ whiten).transpose(2, 0, 1), shares.T, strict=True):
                 wanted = trust * dots(correction, field)
                 self.inputs_right += self._add(basis.along(table, field), wanted, root * share)
-                beside = np.nan_to_num(basis.along(halo, field[::2]).T[free] * (root * share)[::2])
+                beside = unknowns.gather(basis.along(halo, field[::2]))
+                beside = np.nan_to_num(beside * (root * share)[::2])
                 self.damping += beside @ beside.T
 
     def _add(self, matrix: Array, target: Array, size: Array | float) -> Array:
-        weighted = matrix.T[self.free] * size
+        weighted = self.unknowns.gather(matrix) * size
         right = weighted @ (size * target)
         self.gram += weighted @ weighted.T
         self.right += right
@@ -123,9 +124,8 @@ class Regression:
         lengths = np.sqrt(np.diag(gram)) + 1e-150
         gram = gram / np.outer(lengths, lengths) + _RIDGE * np.eye(len(gram))
         right = self.inputs_right if inputs_only else self.right
-        change = np.zeros(self.basis.size)
-        change[self.free] = np.linalg.solve(gram, right / lengths) / lengths
-        return np.nan_to_num(change)
+        change = np.linalg.solve(gram, right / lengths) / lengths
+        return self.unknowns.scatter(np.nan_to_num(change))
 
 
 def _input_shares(game: Game, gain: Array, slope: Array, correction: Array) -> Array:

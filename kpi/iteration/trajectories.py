@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kpi.arrays import Array, rms
+from kpi.arrays import Array
 from kpi.basis import Basis, Listed, Polynomials, Radial, add_centres, no_centres
 from kpi.closed_loop import Loop, Pace
 from kpi.errors import SolveError, Status
@@ -15,6 +14,7 @@ from kpi.iteration.candidate import Candidate
 from kpi.iteration.evidence import Evidence
 from kpi.iteration.front import Advance, Front
 from kpi.iteration.regression import Points, Regression, choose, radial_metric
+from kpi.iteration.symmetry import Unknowns, is_even
 from kpi.iteration.work import Work
 from kpi.method import Settings, basis_size
 from kpi.problem import Problem
@@ -45,7 +45,7 @@ class Trajectories:
             evidence = apart.begin(near, basis, v, loop).evidence
             evidence = replace(evidence, surprise=0 * evidence.surprise)  # take the whole step
             points = choose(evidence, 2000, self.rng, 1)
-            v += Regression(self.game, basis, np.ones(basis.size, bool), evidence, points).change(0)
+            v += Regression(self.game, basis, Unknowns(basis, False), evidence, points).change(0)
         return Candidate(basis, [v], [], [], {})
 
     def improve(self, before: Candidate, setting: Any, hard: Array, until: float) -> Candidate:
@@ -65,13 +65,13 @@ class Trajectories:
         span = 3 if radial and setting.get("degree", 2) <= 4 else 1.5
         basis, front, points = self._begin(before, setting, np.vstack([places, near]), count, span)
 
-        free, damping, idle = self._free_terms(basis), _DAMPING, 0
+        unknowns, damping, idle = Unknowns(basis, self._even), _DAMPING, 0
         steps, covered = [front.coefficients], [front.covered]
         for _ in range(limit):
             share = front.covered / len(front.places)
             self.work.report(f"{terms} terms, {share:.0%} of the region, gap {front.gap:.1e}")
             self.work.charge_fit(len(points.rows) * (2 + 1.5 * len(self.game.weight)), terms)
-            regression = Regression(self.game, basis, free, front.evidence, points)
+            regression = Regression(self.game, basis, unknowns, front.evidence, points)
             regression.anchor(self.design, front.coefficients)
             stepped = self.advance.step(front, regression, damping)
             if stepped is None:
@@ -137,7 +137,7 @@ class Trajectories:
             basis = no_centres(polynomials, radial_metric(evidence, points))
         wrong = (evidence.effort * np.clip(evidence.surprise**2, 1e-9, 1))[points.rows]
         need = np.sqrt(points.weight * wrong)
-        return add_centres(basis, evidence.z[points.rows], setting["rbf"], need)
+        return add_centres(basis, evidence.z[points.rows], setting["rbf"], need, self._even)
 
     def _starts(self, count: int) -> Array:
         """Corners, uniform states, states on the boundary, and states in costly directions."""
@@ -157,18 +157,8 @@ class Trajectories:
 
     @cached_property
     def _even(self) -> bool:
-        """Whether the Isaacs equation is the same at z and -z, so that V is an even function."""
-        z = self.probes
-        slope = self.design.slope(self.rng.uniform(-2, 2, z.shape))
-        here, mirrored = self.game.isaacs(z, slope), self.game.isaacs(-z, -slope)
-        return bool(rms(here - mirrored) <= 1e-10 * rms(here))
-
-    def _free_terms(self, basis: Basis) -> NDArray[np.bool_]:
-        free = np.ones(basis.size, dtype=bool)
-        polynomials = basis.polynomials if isinstance(basis, Radial) else basis
-        if isinstance(polynomials, Polynomials) and self._even:
-            free[: polynomials.size] = [len(term) % 2 == 0 for term in polynomials.factors]
-        return free
+        slope = self.design.slope(self.rng.uniform(-2, 2, self.probes.shape))
+        return is_even(self.game, self.probes, slope)
 
     def _candidate(self, basis: Basis, steps: list[Array], used: dict[str, Any]) -> Candidate:
         values = np.array(steps) @ basis.values(self.probes).T
