@@ -45,6 +45,7 @@ class Rollout:
     settled: NDArray[np.bool_]
     cost: Array  # the integral of the running cost; infinite for a start that does not settle
     flow: Flow  # of the states, then that integral, then the integral of the residual
+    reach: Array  # the largest scaled state on the way
 
 
 @dataclass(frozen=True)
@@ -149,11 +150,14 @@ class Loop:
         """
         n, count = self.game.n, len(starts)
         radius, budget = np.broadcast_to(radius, count), np.broadcast_to(budget, count)
+        reach = np.zeros(count)
 
         def stop(y: Array, rows: Rows) -> NDArray[np.bool_]:
             size = np.abs(y[:, :n])
+            largest = size.max(axis=1)
+            reach[rows] = np.maximum(reach[rows], largest)
             lost = (size > fence).any(axis=1) | (np.abs(y[:, n]) > budget[rows])
-            return (size.max(axis=1) < radius[rows]) | lost
+            return (largest < radius[rows]) | lost
 
         flow = integrate(
             self.rates,
@@ -167,7 +171,7 @@ class Loop:
             record=record,
         )
         settled = np.abs(flow.values[:, :n]).max(axis=1) < radius
-        return Rollout(settled, np.where(settled, flow.values[:, n], np.inf), flow)
+        return Rollout(settled, np.where(settled, flow.values[:, n], np.inf), flow, reach)
 
 
 def linear_loop(game: Game, design: LinearDesign, adversary: bool = False) -> Loop:

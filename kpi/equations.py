@@ -31,11 +31,17 @@ def describe(problem: Problem, basis: Basis, v: Array, result: Result) -> str:
         lines += _learned(problem)
     shown = _visible_terms(problem, basis, v, result.history[-1].residual)
     short = len(shown) <= _MOST_TERMS and not isinstance(basis, Radial)
-    lines.append(f"V = {_value(basis, v, shown)}")
+    taken = "V" in (*problem.states, *problem.controls, *problem.disturbances)
+    lines.append(f"{'The value function ' * taken}V = {_value(basis, v, shown)}")
     laws = _laws(problem, basis, v, shown if short else None)
     for name, law, limits in zip(problem.controls, laws, problem._limits, strict=False):
         held = ", held within [{:g}, {:g}]".format(*limits) * bool(np.isfinite(limits).any())
-        lines.append(f"{name} = {law}{held}")
+        lines.append(f"{name} = {law}{'  (before the limits)' if game.coupled else held}")
+    if game.coupled:
+        lines.append(
+            "R is not diagonal, so do not clip these: the controller applies the allowed controls "
+            "that are nearest as measured by R. `control` and the exported code do that."
+        )
     worst = zip(problem.disturbances, laws[game.m :], strict=False)
     lines += [f"{name} = {law}  (worst case)" for name, law in worst]
     if not (short and isinstance(game.plant, EquationPlant)):

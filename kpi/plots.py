@@ -173,6 +173,7 @@ def _region(solution: Solution, report: Report) -> Figure:
         axes.plot(x[~settled, 0], height(x)[~settled], "x", color="#D55E00", label="does not")
         axes.set(title=f"{name}: {settled.sum()} of {len(x)} settle", xlabel=problem.states[0])
         axes.set_ylabel(problem.states[1] if x.shape[1] > 1 else "V")
+        axes.locator_params(axis="x", nbins=5)
     left.use_sticky_edges = False  # or the level set would crop the starts at the corners
     key = left.get_legend_handles_labels()[0]
     if level:

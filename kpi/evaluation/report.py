@@ -54,6 +54,7 @@ class Starts:
 
     z: Array
     settled: NDArray[np.bool_]
+    cost: Array
     linear_settled: NDArray[np.bool_]
 
 
@@ -76,7 +77,9 @@ class Report:
     @cached_property
     def responses(self) -> list[Response]:
         """The initial, linear and computed controllers, with and without the adversary."""
-        return responses(self._solution, self._starts.z)
+        starts = self._starts
+        costliest = np.where(starts.settled, starts.cost, -np.inf).argmax()
+        return responses(self._solution, starts.z, int(costliest))
 
     def __str__(self) -> str:
         model = " for the model learned from the logs" * bool(self._solution.problem._learned)

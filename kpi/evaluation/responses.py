@@ -36,10 +36,10 @@ def reference_loops(solution: Solution) -> dict[str, Loop]:
     return {"initial": initial, "linear": linear_loop(problem._game, design)}
 
 
-def responses(solution: Solution, starts: Array) -> list[Response]:
-    """From whichever of the scaled ``starts`` is the costliest, once pulled in from the edge."""
+def responses(solution: Solution, starts: Array, chosen: int) -> list[Response]:
+    """From one of the scaled ``starts``, which together set the time scale."""
     game, computed = solution.problem._game, solution._loop()
-    start = 0.9 * starts[[np.argmax(solution.value(game.frame.to_user(0.9 * starts)))]]
+    start = starts[[chosen]]
     pace = computed.pace(starts)
     settling = computed.rollout(start, pace, 1e-4, max_rounds=1000, radius=0.01)
     horizon = 1.2 * settling.flow.time[0] if settling.settled[0] else 10 / pace.slow

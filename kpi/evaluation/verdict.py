@@ -21,7 +21,8 @@ from kpi.solution import Solution
 _MISMATCH = 0.2  # how far V may be from the simulated cost, on average
 _GAP = 0.02  # unless the controller's best reply to that cost would save less than this
 _GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
-_RUNAWAY = 100  # times the region
+_BROKEN = 0.5  # a breach of the dissipation inequality that is worth a note
+_FAR, _RUNAWAY = 3, 100  # times the region
 _RICHER = "Try a richer basis with sampling: trajectories, or leave the settings to the solver"
 
 
@@ -36,13 +37,15 @@ def evaluate(solution: Solution, **settings: Any) -> Report:
 class _Trial:
     def __init__(self, solution: Solution, settings: EvaluationSettings) -> None:
         self.solution, self.game, self.loop = solution, solution.problem._game, solution._loop()
-        rng = np.random.default_rng([settings.seed, Stream.VERDICT])
+        rng = self.rng = np.random.default_rng([settings.seed, Stream.VERDICT])
         self.points = spread(self.game.frame.box, 2000 + solution._basis.size, rng)
         self.starts = spread_with_corners(self.game.frame.box, settings.starts, rng)
         self.pace = self.loop.pace(self.starts)
         self.findings: list[Finding] = []
         self.notes: list[str] = []
         self.metrics: dict[str, Any] = dict.fromkeys(METRICS)
+        self.easier = "widen the limits, " * self.game.limited + "shrink the region"
+        self.easier += " or raise gamma" * bool(self.game.p)
         self.level = np.inf  # the least V at which a check has failed
 
     def report(self) -> Report:
@@ -54,6 +57,7 @@ class _Trial:
         rollout = self.settle()
         if stable:
             self.check_settling(rollout)
+            self.note_excursion(rollout)
             self.check_value(rollout)
             if self.game.p:
                 self.check_gain()
@@ -78,7 +82,7 @@ class _Trial:
             coefficient_errors,
             history,
             self.solution,
-            Starts(self.starts, rollout.settled, linear_settled),
+            Starts(self.starts, rollout.settled, rollout.cost, linear_settled),
         )
 
     def settle(self) -> Rollout:
@@ -90,6 +94,7 @@ class _Trial:
             pace = replace(self.pace, stiff=True, rounds=2 * self.pace.rounds)
             second = self.loop.rollout(self.starts[late], pace)
             first.settled[late], first.cost[late] = second.settled, second.cost
+            first.reach[late] = second.reach
         return first
 
     def value(self, z: Array) -> Array:
@@ -158,13 +163,27 @@ class _Trial:
         else:
             where = point_text(self.solution.problem.states, self.game.frame.to_user(end))
             fate = f"is still at {where} at time {time:.3g}"
-        limits = ", widen the limits" * self.game.limited
         self.fail(
             "settles",
             f"{len(lost)} of {len(self.starts)} starts do not settle. From {{}} the plant {fate}. "
-            f"{_RICHER}. If they were left to it{limits}, shrink the region"
-            f"{' or raise gamma' * bool(self.game.p)}.",
+            f"{_RICHER}. If they were left to it, {self.easier}.",
             self.starts[lost],
+        )
+
+    def note_excursion(self, rollout: Rollout) -> None:
+        reach = np.where(rollout.settled, rollout.reach, 0)
+        if reach.max() <= _FAR:
+            return
+        start, names = self.starts[[reach.argmax()]], self.solution.problem.states
+        paths = self.loop.rollout(start, self.pace, record=True).flow.paths
+        assert paths is not None
+        z = paths.values[:, : self.game.n]
+        row, column = np.unravel_index(np.abs(z).argmax(), z.shape)
+        first, far = self.game.frame.to_user(np.vstack([start, z[row]]))
+        self.notes.append(
+            f"From {point_text(names, first)} the plant goes far outside the region before it "
+            f"settles, to {names[column]} = {far[column]:.4g}. Check that the model holds there, "
+            "and that this is safe."
         )
 
     def check_value(self, calm: Rollout) -> None:
@@ -196,13 +215,22 @@ class _Trial:
         self.fail(
             "value",
             f"{seen}: at {{}} it is {value[order[0]]:.4g}, and the cost is {cost[order[0]]:.4g}. "
-            f"One more step of policy iteration would save about {gap:.0%}. {_RICHER}.",
+            f"One more step of policy iteration would save about {gap:.0%}. {_RICHER}. If they "
+            f"were left to it, try another seed, {self.easier}.",
             z[order],
         )
 
     def check_gain(self) -> None:
         gamma = self.game.gamma
-        gain = measure_gain(self.loop, self.pace, self.loop.growth(self.starts) < 0)
+        gain = measure_gain(
+            self.loop,
+            self.value,
+            self.pace,
+            self.rng,
+            strictly_stable=self.loop.growth(self.starts) < 0,
+            # Where the dissipation inequality holds, V itself rules out a worse disturbance.
+            search=not self.metrics["dissipation_violation"] <= _GAIN_SLACK,
+        )
         self.metrics |= {"measured_gain": gain.measured, "small_signal_gain": gain.small_signal}
         mend = f"{_RICHER}. If they were left to it, raise gamma or shrink the region."
         if gain.measured > gamma * (1 + _GAIN_SLACK):
@@ -218,6 +246,11 @@ class _Trial:
                 f"The gain for small disturbances around {{}} is {gain.small_signal:.5g}, which is "
                 f"above gamma = {gamma:g}. {mend}",
                 np.zeros((1, self.game.n)),
+            )
+        if self.metrics["dissipation_violation"] > _BROKEN and not self.findings:
+            self.notes.append(
+                "V breaks the dissipation inequality in parts of the region, so the gain rests on "
+                "the disturbances that were tried. Leave a margin between measured_gain and gamma."
             )
 
     def compare_with_linear(self, rollout: Rollout) -> Any:

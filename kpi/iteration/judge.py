@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kpi.arrays import Array
+from kpi.arrays import Array, rms
 from kpi.closed_loop import Loop, Pace, Rollout, linear_loop, negative
 from kpi.iteration.candidate import Candidate
 from kpi.iteration.evidence import gather
@@ -98,6 +98,12 @@ class Judge:
         notes = []
         if not score.settled.all():
             notes.append(self._coverage(score))
+        slope = score.candidate.basis.slope(score.candidate.coefficients)(self.starts)
+        riccati = self._linear.slope(self.starts)
+        if rms(slope - riccati) < 1e-9 * rms(riccati) and score.gap > 1e-3:
+            notes.append(
+                "No step improved on the start, so V is still the linearised problem's solution."
+            )
         linear = self._roll(self._linear, self.starts)
         both = score.settled & linear.settled
         if linear.settled.sum() > score.settled.sum():

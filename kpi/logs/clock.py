@@ -14,8 +14,8 @@ from kpi.logs.table import TIME, Table
 
 _SUBSECOND = {
     1e-3: "ms msec millis millisecond milliseconds",
-    1e-6: "us µs μs usec microsecond microseconds",
-    1e-9: "ns nsec nanosecond nanoseconds",
+    1e-6: "us µs μs usec micros microsecond microseconds",
+    1e-9: "ns nsec nanos nanosecond nanoseconds",
 }
 _STAMP = (
     r"(?i)^(?:(?P<date>.*?),?[ T_]+)?(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?"
@@ -40,9 +40,11 @@ def holds_stamps(table: Table) -> bool:
 def in_seconds(table: Table, time: Array) -> Array:
     """Numbers in a stated fraction of a second become seconds. Any others stay as they are."""
     unit = table.units.get(TIME, "").casefold()
+    # With no unit in brackets, the header's last word may be one: time_ms, time/ms, timeMs.
+    stated = unit or re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", table.headers[TIME].strip())[-1]
     for factor, spellings in _SUBSECOND.items():
-        if unit in spellings.casefold().split():
-            table.notes.append(f"the time is in {unit} and was converted to seconds.")
+        if stated.casefold() in spellings.casefold().split():
+            table.notes.append(f"the time is in {stated.casefold()} and was converted to seconds.")
             table.units[TIME] = "s"
             return (time - np.fmin.reduce(time, initial=np.inf)) * factor
     if unit in ("s", "sec", "secs", "second", "seconds"):

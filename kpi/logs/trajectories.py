@@ -95,6 +95,8 @@ def _in_time(table: Table, rows: Array, block: Array, order: NDArray[np.intp]) -
         if step[index] < 0:
             fault = f"time runs backwards, from {cells[earlier]} in row {earlier} to {cells[row]}"
             mend = "Sort the rows, or set data.episode to a column that tells the runs apart"
+            if ":" in str(cells[row]):
+                mend = f"If the clock wrapped, save the date and hour too. If not: {mend.lower()}"
         else:
             fault = f"time stands still at {cells[row]} while the values change"
             mend = "Save the time with more digits, or delete one of the two rows"

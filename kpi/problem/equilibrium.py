@@ -62,7 +62,30 @@ def trim(plant: Plant, states: Sequence[str], probes: Array, given: Array) -> Ar
         raise InputError(
             f"equilibrium: {point_text(states, probes[0])} is not an equilibrium. There "
             f"'{states[worst]}' changes at the rate {left[worst] * size[worst]:.4g}"
-            f"{', even with the best trim' if free.any() else ''}. Give a state at which the "
-            "plant can rest, to seven digits, and leave the controls out to have them trimmed."
+            f"{', even with the best trim' * bool(free.all())}. Give a state at which "
+            "the plant can rest, to seven digits, and leave the controls out to have them trimmed."
+            f"{_nearby(plant, states, probes, control, size)}"
         )
     return control
+
+
+def _nearby(plant: Plant, states: Sequence[str], probes: Array, control: Array, size: Array) -> str:
+    """A sentence that gives an equilibrium near the first probe, if the region has one."""
+    x, n, m = probes[0], len(states), len(control)
+    for _ in range(30):
+        drift, gain = plant.fields(x[None])
+        gain = gain if gain.ndim == 2 else gain[0]
+        inputs = np.r_[control, np.zeros(gain.shape[1] - m)]
+        left = (drift[0] + gain @ inputs) / size
+        if np.abs(left).max() < 1e-12:
+            inside = ((probes.min(axis=0) <= x) & (x <= probes.max(axis=0))).all()
+            values = ", ".join(f"{name}: {a:.9g}" for name, a in zip(states, x, strict=True))
+            return f" So trimmed, it can rest at {{{values}}}." * bool(inside)
+        system = np.hstack([plant.jacobian(x, inputs), gain[:, :m]]) / size[:, None]
+        if not np.isfinite(system).all() or not np.isfinite(left).all():
+            break
+        # Newton's shortest step, in which the controls are far cheaper to move than the states.
+        ease = np.r_[np.ptp(probes, axis=0), 1e4 / (np.abs(system[:, n:]).max(axis=0) + 1e-6)]
+        step = ease * np.linalg.lstsq(system * ease, left)[0]
+        x, control = x - step[:n], control - step[n:]
+    return ""

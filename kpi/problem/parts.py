@@ -53,7 +53,8 @@ def read_frame(keys: ProblemKeys, scope: Scope) -> tuple[Frame, Array]:
         if not low <= x <= high:
             raise InputError(
                 f"region: {name} spans [{low:g}, {high:g}], which leaves out its equilibrium "
-                f"{x:g}. Widen the region, or set 'equilibrium'."
+                f"{x:g}. Give {name} under 'equilibrium' (a state left out is 0), or widen the "
+                "region. From rough values, kpi suggests a state at which the plant can rest."
             )
     return Frame(rest, region), trim
 
