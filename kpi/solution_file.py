@@ -90,7 +90,9 @@ def read(path: Path) -> tuple[Problem, Basis, Result]:
     if type(version) is not int:
         raise InputError("is not a solution file: it has no 'format' number. Check the path.")
     if "metrics" in content:
-        raise InputError("holds a run's metrics, not its solution. Use the solution.json beside it.")
+        raise InputError(
+            "holds a run's metrics, not its solution. Use the solution.json beside it."
+        )
     if version > FORMAT:
         raise InputError(
             f"has format {version}, and this kpi reads formats up to {FORMAT}. Upgrade kpi."

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from support import linear, scalar
 
 import kpi
 from benchmarks.reference import load
+from kpi.basis import Polynomials
 from kpi.plots import CAPTIONS, save_figures
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -79,6 +81,62 @@ def test_a_gain_that_is_too_high_only_far_from_rest_is_found():
     report = kpi.evaluate(tight, starts=20)
     assert report.metrics["small_signal_gain"] < 1 < report.metrics["measured_gain"]
     assert "gain" in checks(report)
+
+
+def test_a_steady_disturbance_that_outlasts_a_saturated_input_is_found():
+    """At x = 5 with u = -1, w = 1.5 holds the plant, and the output's square is 25 + 1."""
+    keys = {"disturbances": ["w"], "dynamics": {"x": "-0.1*x + u + w"}, "limits": [-1, 1]}
+    solution = kpi.solve(scalar(**keys, gamma=2.6, region=[-5, 5]), basis={"degree": 4})
+    report = kpi.evaluate(solution, starts=20)
+    assert report.metrics["measured_gain"] == pytest.approx(np.sqrt(26) / 1.5, rel=1e-5)
+    assert "gain" in checks(report)
+    assert "steady disturbance" in str(report)
+
+
+def passive(dynamics, gamma):
+    """A plant that its control cannot reach, with the linearised game's V."""
+    keys = {"states": [*dynamics], "disturbances": ["w"], "dynamics": dynamics, "gamma": gamma}
+    near = kpi.solve(scalar(**keys, region=[-0.1, 0.1]), basis={"degree": 2}, sampling="region")
+    wide = near.problem.replace(region=[-2, 2])
+    return kpi.Solution(wide, Polynomials(wide, 2), near._result)
+
+
+def test_an_unstable_steady_state_counts():
+    """Only w = x/(1 + x^2) holds x, past x = 1 unstably. At x = 2 the gain is 1 + x^2."""
+    report = kpi.evaluate(passive({"x": "-x/(1 + x^2) + 0*u + w"}, 4.9), starts=20)
+    assert report.metrics["measured_gain"] == pytest.approx(5, rel=1e-5)
+    assert "gain" in checks(report)
+
+
+@pytest.mark.parametrize("speed", [0.01, 300])
+def test_a_resonance_that_only_large_swings_have_is_found(speed):
+    """w = v/(1 + r^2) keeps the circle of radius r, with a gain of sqrt(2)*(1 + r^2)."""
+    dynamics = {"x": f"{speed}*v", "v": f"{speed}*(-x - v/(1 + x^2 + v^2) + 0*u + w)"}
+    report = kpi.evaluate(passive(dynamics, 6.5), starts=20)
+    # No orbit passes the corners, where r^2 is 8.
+    assert 0.97 * np.sqrt(2) * 5 < report.metrics["measured_gain"] < np.sqrt(2) * 9
+    assert "gain" in checks(report)
+    assert "of period" in str(report)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_searches_reach_and_never_pass_the_gain_of_a_linear_loop(seed, spoil):
+    rng = np.random.default_rng(seed)
+    A, B, H = rng.standard_normal((3, 3, 3))
+    solution = kpi.solve(linear(A - A.T - 0.3 * np.eye(3), B[:, :1], H[:, :2], gamma=50))
+    term, number = next(iter(solution.coefficients.items()))
+    metrics = kpi.evaluate(spoil(solution, {term: 1.2 * number}), starts=20).metrics
+    assert metrics["dissipation_violation"] > 1e-3
+    assert 0.98 < metrics["measured_gain"] / metrics["small_signal_gain"] < 1 + 1e-5
+
+
+def test_a_path_far_outside_the_region_is_reported_and_shown():
+    """From the corner (1, 1), x = (1 + 20t)exp(-t), which peaks at 20 exp(-0.95)."""
+    report = kpi.evaluate(kpi.solve(linear([[-1, 20], [0, -1]], [[0], [0]])), starts=20)
+    assert report.verified
+    (far,) = re.findall(r"far outside .* = (\S+)\. Check", " ".join(report.notes))
+    assert abs(float(far)) == pytest.approx(20 * np.exp(-0.95), rel=0.02)
+    assert np.abs(report.responses[-1].states).max() == pytest.approx(abs(float(far)), rel=0.02)
 
 
 @pytest.mark.parametrize("frequency", [0.01, 300])

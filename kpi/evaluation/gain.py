@@ -1,18 +1,24 @@
-"""The closed loop's L2 gain, from the disturbance to the output whose square is q + u'Ru."""
+"""The closed loop's L2 gain, from the disturbance to the output whose square is q + u'Ru.
 
-from dataclasses import dataclass, replace
+A gain of gamma means that from rest, at every time, the output's energy so far is at most gamma^2
+times the disturbance's. So any stretch of any test gives a lower bound on the gain. The claim is
+local, and a test counts only until its state leaves the region.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from kpi.arrays import Array, RowFunction
+from kpi.arrays import Array, dots
 from kpi.closed_loop import Loop, Pace
-from kpi.evaluation.signals import Signal, gains_under
+from kpi.evaluation.periodic import FEW, MOST, NODES, periodic_gain
 from kpi.evaluation.steady import steady_gain
-from kpi.sampling import spread_with_corners
+from kpi.problem.plant import push
+from kpi.simulation import Rate, Rows, integrate
 
 # Multiples of the amplitude that takes the linearised loop to the region's edge.
 _AMPLITUDES = np.array([0.1, 0.4, -0.4, 0.8, -0.8, 1.5, -1.5, 4, -4])
-_SPREADS = 0.3, 0.1  # by which the worst signals are varied, in each round of the search
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,15 @@ class Gain:
     signal: str  # the test that gave it
     state: Array  # where that test then was
     small_signal: float | None  # of the linearisation, if that is strictly stable
+
+
+@dataclass(frozen=True)
+class _Test:
+    name: str
+    direction: Array  # with its amplitude and phase
+    frequency: float  # zero for a pulse
+    duration: float
+    worst_after: bool = False  # whether the computed adversary then takes over
 
 
 class _Linearised:
@@ -40,16 +55,6 @@ class _Linearised:
         squares, directions = np.linalg.eigh(response.conj().mT @ self.output @ response)
         return np.sqrt(np.maximum(squares[:, -1], 0)), directions[:, :, -1]
 
-    def sized(self, frequency: float, direction: Array) -> Array:
-        """The disturbance in that direction that takes the state to the region's edge."""
-        reach = np.abs(self.response(np.array([frequency]))[0] @ direction).max()
-        return direction / (reach or 1.0)
-
-    def channels(self, pace: Pace) -> list[Array]:
-        """Each disturbance alone, and last their strongest steady blend."""
-        strongest = self.gains(np.array([1e-3 * pace.slow]))[1][0]
-        return [*np.eye(len(strongest))[:6], *([strongest.real] if len(strongest) > 1 else [])]
-
     def peak(self, pace: Pace, resonances: Array) -> tuple[float, float]:
         grid = np.unique(np.r_[np.geomspace(1e-4 * pace.slow, 30 * pace.fast, 150), resonances])
         for _ in range(4):
@@ -62,90 +67,135 @@ class _Linearised:
 
 
 def measure_gain(
-    loop: Loop,
-    value: RowFunction,
-    pace: Pace,
-    rng: np.random.Generator,
-    *,
-    strictly_stable: bool,
-    search: bool,
+    loop: Loop, pace: Pace, rng: np.random.Generator, *, strictly_stable: bool, search: bool
 ) -> Gain:
-    """Under a fixed set of signals, and with ``search`` under the worst that can be found."""
+    """Under a fixed set of tests, and with ``search`` under the worst that can be found too."""
     linear = _Linearised(loop)
     roots = np.linalg.eigvals(linear.A)
     resonances = np.array(
         [root.imag for root in sorted(roots, key=lambda r: -r.real) if root.imag > 0]
     )
     small_signal, peak = linear.peak(pace, resonances)
-    peak = max(peak, 0.1 * pace.slow)
-    signals = _waves(linear, pace, peak, resonances[:3]) + _pulses(linear, pace, peak)
+    tests = _tests(linear, pace, max(peak, 0.1 * pace.slow), resonances[:3])
+    measured, index, state = _run(loop, pace, tests)
+    found = [(measured, tests[index].name, state)]
     if search:
-        top = value(spread_with_corners(loop.game.frame.box, 200, rng)).max()
-        signals += _pumps(linear, pace, peak, loop.game.gamma / (small_signal or np.inf), top)
-    gains, states = gains_under(loop, value, pace, signals)
-    for spread in _SPREADS * search:
-        varied = _varied(signals, gains, spread, rng)
-        more, where = gains_under(loop, value, pace, varied)
-        signals, gains, states = signals + varied, np.r_[gains, more], np.vstack([states, where])
-    worst = int(gains.argmax())
-    found = float(gains[worst]), str(signals[worst]), states[worst]
-    if search:
-        held, state, w = steady_gain(loop, rng)
-        if held > found[0]:
-            found = held, f"a steady disturbance of {', '.join(f'{a:.4g}' for a in w)}", state
-    return Gain(*found, small_signal if strictly_stable else None)
+        first = max(peak, pace.slow)
+        found += _searches(loop, linear, pace, [first, *resonances[:2], first / 3], rng)
+    return Gain(*max(found, key=lambda f: f[0]), small_signal if strictly_stable else None)
 
 
-def _waves(linear: _Linearised, pace: Pace, peak: float, resonances: Array) -> list[Signal]:
+def _searches(
+    loop: Loop, linear: _Linearised, pace: Pace, frequencies: list[float], rng: np.random.Generator
+) -> Iterator[tuple[float, str, Array]]:
+    """The worst steady state, and the worst orbit near the linear response at each frequency."""
+    gain, state, w = steady_gain(loop, rng)
+    yield gain, f"a steady disturbance of {', '.join(f'{a:.4g}' for a in w)}", state
+    width = loop.game.n + loop.game.p
+    if width > MOST:
+        return
+    wave = 0.9 * np.exp(2j * np.pi * np.arange(NODES) / NODES)[:, None]
+    for frequency in frequencies[: None if width <= FEW else 2]:
+        direction = linear.gains(np.array([frequency]))[1][0]
+        response = linear.response(np.array([frequency]))[0] @ direction
+        sized = wave / (np.abs(response).max() or 1.0)
+        z, w = (sized * response).real, (sized * direction).real
+        gain, state, period = periodic_gain(loop, pace.stiff, z, w, 2 * np.pi / frequency)
+        yield gain, f"a disturbance of period {period:.3g}", state
+
+
+def _tests(linear: _Linearised, pace: Pace, peak: float, resonances: Array) -> list[_Test]:
+    def sized(frequency: float, direction: Array) -> Array:
+        reach = np.abs(linear.response(np.array([frequency]))[0] @ direction).max()
+        return _AMPLITUDES[:, None] * direction / (reach or 1.0)
+
+    tests = []
     # A nonlinear resonance moves with the amplitude, so the neighbours of the peak are tried too.
     frequencies = np.unique([0.7 * peak, peak, 1.4 * peak, pace.slow, *resonances])
-    return [
-        Signal(amplitude * linear.sized(frequency, direction), frequency, duration)
-        for frequency, direction in zip(frequencies, linear.gains(frequencies)[1], strict=True)
-        for duration in [min(20 / pace.slow, 100 / frequency)]
-        for amplitude in _AMPLITUDES
-    ]
+    for frequency, direction in zip(frequencies, linear.gains(frequencies)[1], strict=True):
+        duration = min(20 / pace.slow, 100 / frequency)
+        name = f"a sinusoid of {frequency:.3g} rad per unit of time"
+        tests += [_Test(name, wave, frequency, duration) for wave in sized(frequency, direction)]
+    strongest = linear.gains(np.array([1e-3 * pace.slow]))[1][0]
+    channels = [*np.eye(len(strongest))[:6], *([strongest.real] if len(strongest) > 1 else [])]
+    for width in (1 / max(peak, pace.slow), 5 / pace.slow, 25 / pace.slow):
+        for channel in channels:
+            for pulse in sized(2 / width, channel.astype(complex)):
+                tests.append(_Test(f"a pulse of length {width:.3g}", pulse, 0, width))
+                tests.append(
+                    _Test("a pulse and then the computed worst case", pulse, 0, width, True)
+                )
+    return tests
 
 
-def _pulses(linear: _Linearised, pace: Pace, peak: float) -> list[Signal]:
-    return [
-        Signal(amplitude * linear.sized(2 / width, channel), 0, width, strength)
-        for width in (1 / max(peak, pace.slow), 5 / pace.slow, 25 / pace.slow)
-        for channel in linear.channels(pace)
-        for amplitude in _AMPLITUDES
-        for strength in (0, 1)
-    ]
+def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]:
+    """The largest gain seen, the test that gave it, and the state there."""
+    game, n = loop.game, loop.game.n
+    direction = np.array([test.direction for test in tests])
+    frequency, duration, worst_after = np.array(
+        [(test.frequency, test.duration, test.worst_after) for test in tests]
+    ).T
 
+    def rate(forced: bool, chosen: Rows) -> Rate:
+        """Of the state, the output's energy, the disturbance's energy, and time."""
 
-def _pumps(linear: _Linearised, pace: Pace, peak: float, margin: float, top: float) -> list[Signal]:
-    """The worst case moves the plant from rest only if amplified by about the margin squared."""
-    width = 1 / max(peak, pace.slow)
-    kick = 0.2 * linear.sized(2 / width, linear.channels(pace)[-1])
-    return [
-        Signal(sign * kick, 0, width, strength, level)
-        for sign in (1, -1)
-        for strength in np.geomspace(1.5, 4 * max(margin, 1) ** 2, 4)
-        for level in (top if top > 0 else 1) * np.geomspace(0.003, 1, 10)
-    ]
+        def rates(y: Array, rows: Rows) -> Array:
+            z, time, test = y[:, :n], y[:, -1], chosen[rows]
+            drift, gain = game.fields(z)
+            inputs = game.best_inputs(gain, loop.slope(z))
+            u, w = inputs[:, : game.m], inputs[:, game.m :]
+            if forced:
+                pulse = np.sin(np.pi * time / duration[test]) ** 2
+                wave = np.where(
+                    frequency[test] > 0, -1j * np.exp(1j * frequency[test] * time), pulse
+                )
+                w[:] = (direction[test] * wave[:, None]).real
+            else:
+                w *= worst_after[test, None]
+            output = game.state_cost(z) + dots(u @ game.control_weight, u)
+            return np.column_stack(
+                [drift + push(gain, inputs), output, dots(w, w), np.ones(len(z))]
+            )
 
+        return rates
 
-def _varied(
-    signals: list[Signal], gains: Array, spread: float, rng: np.random.Generator
-) -> list[Signal]:
-    """Random neighbours of the two worst signals of each kind."""
-    kinds: dict[tuple[bool, bool], list[Signal]] = {}
-    for signal in (signals[k] for k in np.argsort(-gains)):
-        kinds.setdefault((signal.frequency > 0, signal.level < np.inf), []).append(signal)
-    return [
-        replace(
-            s,
-            direction=a * s.direction,
-            frequency=b * s.frequency,
-            duration=c * s.duration,
-            strength=d * s.strength,
-            level=e * s.level,
+    def outside(y: Array, rows: Rows | None = None) -> Array:
+        low, high = game.frame.box.T
+        return np.asarray(((y[:, :n] < low) | (y[:, :n] > high)).any(axis=1))
+
+    best, values, chosen = (
+        (0.0, 0, np.zeros(n)),
+        np.zeros((len(tests), n + 3)),
+        np.arange(len(tests)),
+    )
+    # While a test is forced its steps are bounded: from rest, one long step could miss a pulse.
+    for forced, horizon, longest in (
+        (True, duration, duration / 20),
+        (False, 8 / pace.slow, np.inf),
+    ):
+        flow = integrate(
+            rate(forced, chosen),
+            values,
+            horizon,
+            states=n,
+            tolerance=1e-5,
+            max_rounds=1200,
+            stop=outside,
+            longest_step=longest,
+            floor=1e-3,
+            stiff=pace.stiff,
+            clock=True,
+            record=True,
         )
-        for ranked in kinds.values()
-        for s in ranked[:2]
-        for a, b, c, d, e in rng.lognormal(0, spread, (16, 5))
-    ]
+        assert flow.paths is not None
+        y = flow.paths.values
+        counted = ~outside(y) & (y[:, n + 1] > 0)
+        squares = np.divide(y[:, n], y[:, n + 1], out=np.zeros(len(y)), where=counted)
+        top = int(squares.argmax())
+        if squares[top] > best[0]:
+            best = float(squares[top]), int(chosen[flow.paths.start[top]]), y[top, :n]
+        inside = ~outside(flow.values)
+        values, chosen = flow.values[inside], chosen[inside]
+        if not len(chosen):
+            break
+    return float(np.sqrt(best[0])), best[1], best[2]

@@ -224,7 +224,6 @@ class _Trial:
         gamma = self.game.gamma
         gain = measure_gain(
             self.loop,
-            self.value,
             self.pace,
             self.rng,
             strictly_stable=self.loop.growth(self.starts) < 0,
