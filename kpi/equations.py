@@ -39,8 +39,8 @@ def describe(problem: Problem, basis: Basis, v: Array, result: Result) -> str:
         lines.append(f"{name} = {law}{'  (before the limits)' if game.coupled else held}")
     if game.coupled:
         lines.append(
-            "R is not diagonal, so do not clip these: the controller applies the allowed controls "
-            "that are nearest as measured by R. `control` and the exported code do that."
+            "R is not diagonal, so do not clip these: the controller applies the nearest controls "
+            "within the limits, as measured by R. `control` and the exported code do that."
         )
     worst = zip(problem.disturbances, laws[game.m :], strict=False)
     lines += [f"{name} = {law}  (worst case)" for name, law in worst]

@@ -19,7 +19,7 @@ from kpi.solution import Solution
 CAPTIONS = {
     "coefficients": "The largest coefficients of V by iteration, with exact values dashed, and "
     "the errors by iteration.",
-    "responses": "States, controls and disturbances over time from one start, under the initial, "
+    "responses": "States, controls and disturbances from the costliest start, under the initial, "
     "linear and computed controllers. Dashed lines meet the computed worst-case disturbance.",
     "value": "The value function, and its error or the residual of the Isaacs equation. States "
     "other than the first two are at the equilibrium.",

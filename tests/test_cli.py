@@ -34,6 +34,8 @@ def test_solve_prints_writes_and_exports(tmp_path, capsys):
     assert (tmp_path / "out" / "region.png").stat().st_size > 5000
     assert main(["export", "out/solution.json", "controller.c"]) == 0
     assert "void kpi_control(const double *x, double *u)" in (tmp_path / "controller.c").read_text()
+    assert main(["export", "out/metrics.json", "other.c"]) == 2
+    assert "Use the solution.json beside it" in capsys.readouterr().err
 
 
 def test_least_gamma(capsys):

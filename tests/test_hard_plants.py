@@ -112,3 +112,12 @@ def test_an_actuator_too_weak_for_its_region():
     assert (
         0.5 < np.abs(x[solution.value(x[:, None]) < report.metrics["verified_level"]]).max() < 1.02
     )
+
+
+def test_a_start_that_no_step_improves_says_so():
+    """No controller meets this gamma on the region, so V stays at Riccati's P x^2."""
+    keys = {"disturbances": ["w"], "dynamics": {"x": "-0.1*x + u + w"}, "limits": [-0.1, 0.1]}
+    with pytest.warns(UserWarning, match="No step improved"):
+        solution = kpi.solve(scalar(**keys, gamma=3), basis={"degree": 2})
+    assert solution.value([1]) == pytest.approx(np.roots([1 / 9 - 1, -0.2, 1]).max())
+    assert not kpi.evaluate(solution, starts=20).verified

@@ -259,6 +259,15 @@ def test_milliseconds_become_seconds(read):
     assert "converted to seconds" in logs.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("header", "ticks"),
+    [("time_ms", 1e3), ("Time ms", 1e3), ("t/us", 1e6), ("timeMs", 1e3), ("time_status", 1)],
+)
+def test_the_last_word_of_the_header_may_be_the_unit(read, header, ticks):
+    frame = FRAME.assign(time=FRAME["time"] * ticks).rename(columns={"time": header})
+    assert_clean(read(frame, time=header))
+
+
 def test_episodes_may_be_interleaved_and_logs_joined(read):
     both = pd.concat([FRAME.assign(run="b"), FRAME.assign(run="a", u=7.0)])
     logs = read(both.sort_values("time", kind="stable"), episode="run")

@@ -28,6 +28,10 @@ TWO = {"controls": ["u", "v"], "dynamics": {"x": "u + v"}}
         ({**TWO, "dynamics": {"x": "u*v"}}, ["not affine"]),
         ({"dynamics": {"x": "1 + x*u"}}, ["equilibrium", "'x' changes at the rate 1"]),
         ({"dynamics": {"x": "1 + u"}, "equilibrium": {"u": 0}}, ["not an equilibrium"]),
+        (
+            {"dynamics": {"x": "0.5 - x^2 + 0*u"}, "equilibrium": {"x": 0.7}},
+            ["not an equilibrium", "can rest at {x: 0.707106781}"],
+        ),
         ({"dynamics": {"x": "1 + sin(x + pi)*u"}}, ["not an equilibrium"]),
         ({"dynamics": {"x": "2 + u"}, "limits": [-1, 1]}, ["limits", "must be -2"]),
         ({"dynamics": {"x": "log(x + 0.5) + u"}}, ["dynamics.x", "not finite at x = -1"]),

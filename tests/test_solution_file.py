@@ -43,6 +43,14 @@ def test_the_printed_law_is_the_controller():
     assert solution.control(STATES)[:, 0] == pytest.approx(printed, abs=1e-4)
 
 
+def test_a_law_that_must_not_be_clipped_says_so():
+    keys = {"controls": ["u", "v"], "dynamics": {"x": "-x + u + v"}, "limits": [-0.1, 0.1]}
+    for weight, clipped in ([2, 1], True), ([[2, 0.5], [0.5, 1]], False):
+        problem = kpi.Problem(**SCALAR | keys | {"cost": {"state": 1, "control": weight}})
+        text = str(kpi.solve(problem, basis={"degree": 2}, sampling="region"))
+        assert ("held within" in text, "do not clip" in text) == (clipped, not clipped)
+
+
 @pytest.mark.parametrize("name", ["polynomial", "radial", "listed", "learned"])
 def test_format_1_still_opens(name):
     """These files stand for what users have stored. Never write them anew."""
