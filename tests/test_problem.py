@@ -3,6 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.interpolate import interp1d
 from support import PENDULUM, pendulum, scalar
 
 import kpi
@@ -150,6 +151,36 @@ def test_arrays_and_tuples_serve_as_lists_and_a_problem_pickles():
     again = pickle.loads(pickle.dumps(problem))
     assert again._definition() == problem._definition()
     assert again.equilibrium == problem.equilibrium
+
+
+@pytest.mark.parametrize(("mass", "upright"), [(1, 0), (1e-6, 0), (1e5, 0), (1, math.pi)])
+def test_a_quadrotor_is_trimmed_although_some_rates_have_no_drift(mass, upright):
+    tilt = "(a + pi)" if upright else "(a)"
+    problem = kpi.Problem(
+        states=["vx", "vz", "a", "r"],
+        controls=["left", "right"],
+        dynamics={
+            "vx": f"-(left + right)*sin{tilt}/{mass}",
+            "vz": f"(left + right)*cos{tilt}/{mass} - 9.81",
+            "a": "r",
+            "r": f"20*(left - 2*right)/{mass}",
+        },
+        cost={"state": 1, "control": 1},
+        region=[-4, 4],
+        equilibrium={"a": upright},
+    )
+    trim = [problem.equilibrium[name] for name in problem.controls]
+    assert trim == pytest.approx(9.81 * mass * np.array([2, 1]) / 3, rel=1e-9)
+
+
+def test_a_function_with_a_table_that_ends_with_the_region():
+    flow = interp1d([0, 0.5, 1.5, 2], [0, 0.35, 0.65, 0.7])
+    keys = {"states": ["h"], "controls": ["u"], "cost": {"state": 1, "control": 1}}
+    problem = kpi.Problem.from_functions(
+        lambda x, u: [u[0] - flow(x[0])], **keys, region=[0, 2], equilibrium={"h": 1}
+    )
+    assert np.isnan(problem.dynamics([2.1], [0])).all()
+    assert problem.dynamics([2], [0]) == pytest.approx([-0.7])
 
 
 def test_coupled_limits_give_the_minimum_of_the_quadratic_program():

@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from support import linear, scalar
 
 import kpi
@@ -93,6 +94,47 @@ def test_a_steady_disturbance_that_outlasts_a_saturated_input_is_found():
     assert "steady disturbance" in str(report)
 
 
+def test_a_large_cost_on_another_state_hides_no_gain():
+    """At x = 1 with v = -0.3, w = 0.5 holds the plant."""
+    problem = scalar(
+        states=["p", "x"],
+        controls=["u", "v"],
+        disturbances=["w"],
+        dynamics={"p": "-p + u", "x": "-0.2*x + v + w"},
+        region={"p": [-1000, 1000], "x": [-1, 1]},
+        limits={"v": [-0.3, 0.3]},
+        gamma=1.8,
+    )
+    report = kpi.evaluate(kpi.solve(problem, basis={"degree": 2}, sampling="region"), starts=20)
+    assert report.metrics["dissipation_violation"] < 1e-4
+    assert report.metrics["measured_gain"] > 0.999 * np.sqrt(1.09) / 0.5
+    assert "gain" in checks(report)
+
+
+def test_a_resonance_that_saturation_brings_back_is_found():
+    """The loop is overdamped near rest, and rings at 10 once v is at its limit."""
+    problem = scalar(
+        states=["T", "y", "r"],
+        controls=["u", "v"],
+        disturbances=["w"],
+        dynamics={"T": "-T + u + w", "y": "10*r", "r": "-10*y - r + 25*v + 5*w"},
+        cost={"state": [1, 0, 1], "control": 1},
+        limits={"v": [-0.05, 0.05]},
+        gamma=1,
+    )
+    solution = kpi.solve(problem, basis={"degree": 2}, tolerance=0.5)
+
+    def rates(t, y):
+        u, w = solution.control(y[:3]), 0.5 * np.sin(10 * t)
+        return [*problem.dynamics(y[:3], u, [w]), y[0] ** 2 + y[2] ** 2 + u @ u, w**2]
+
+    path = solve_ivp(rates, (0, 15), np.zeros(5), rtol=1e-6, max_step=0.1).y
+    assert np.abs(path[:3]).max() < 1
+    report = kpi.evaluate(solution, starts=20)
+    assert report.metrics["measured_gain"] > np.sqrt(path[3, -1] / path[4, -1]) > 1.5
+    assert "gain" in checks(report)
+
+
 def passive(dynamics, gamma):
     """A plant that its control cannot reach, with the linearised game's V."""
     keys = {"states": [*dynamics], "disturbances": ["w"], "dynamics": dynamics, "gamma": gamma}
@@ -123,7 +165,9 @@ def test_a_resonance_that_only_large_swings_have_is_found(speed):
 def test_the_searches_reach_and_never_pass_the_gain_of_a_linear_loop(seed, spoil):
     rng = np.random.default_rng(seed)
     A, B, H = rng.standard_normal((3, 3, 3))
-    solution = kpi.solve(linear(A - A.T - 0.3 * np.eye(3), B[:, :1], H[:, :2], gamma=50))
+    # Limits that are never reached keep the loop linear, and the search from being skipped.
+    problem = linear(A - A.T - 0.3 * np.eye(3), B[:, :1], H[:, :2], gamma=50, limits=[-1e3, 1e3])
+    solution = kpi.solve(problem, basis={"degree": 2}, sampling="region")
     term, number = next(iter(solution.coefficients.items()))
     metrics = kpi.evaluate(spoil(solution, {term: 1.2 * number}), starts=20).metrics
     assert metrics["dissipation_violation"] > 1e-3

@@ -12,6 +12,7 @@ import numpy as np
 
 from kpi.arrays import Array, dots
 from kpi.closed_loop import Loop, Pace
+from kpi.evaluation.linearised import Linearised, Swing, ringing, unaided_swings
 from kpi.evaluation.periodic import FEW, MOST, NODES, periodic_gain
 from kpi.evaluation.steady import steady_gain
 from kpi.problem.plant import push
@@ -38,84 +39,55 @@ class _Test:
     worst_after: bool = False  # whether the computed adversary then takes over
 
 
-class _Linearised:
-    def __init__(self, loop: Loop) -> None:
-        game, K = loop.game, loop.control_gains
-        self.A, self.H = loop.jacobian, game.linearisation.H
-        self.output = game.linearisation.Q + K.T @ game.control_weight @ K
-
-    def response(self, frequencies: Array) -> Array:
-        """From the disturbance to the state, (frequencies, n, p)."""
-        pencil = (1e-9 + 1j) * frequencies[:, None, None] * np.eye(len(self.A)) - self.A
-        return np.linalg.solve(pencil, self.H[None])
-
-    def gains(self, frequencies: Array) -> tuple[Array, Array]:
-        """The largest gain at each frequency, and the disturbance that has it."""
-        response = self.response(frequencies)
-        squares, directions = np.linalg.eigh(response.conj().mT @ self.output @ response)
-        return np.sqrt(np.maximum(squares[:, -1], 0)), directions[:, :, -1]
-
-    def peak(self, pace: Pace, resonances: Array) -> tuple[float, float]:
-        grid = np.unique(np.r_[np.geomspace(1e-4 * pace.slow, 30 * pace.fast, 150), resonances])
-        for _ in range(4):
-            gains = self.gains(grid)[0]
-            top = int(gains.argmax())
-            best = float(grid[top])
-            low, high = grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
-            grid = np.unique([best, *np.linspace(low, high, 16)])
-        return float(gains[top]), best
-
-
 def measure_gain(
     loop: Loop, pace: Pace, rng: np.random.Generator, *, strictly_stable: bool, search: bool
 ) -> Gain:
     """Under a fixed set of tests, and with ``search`` under the worst that can be found too."""
-    linear = _Linearised(loop)
-    roots = np.linalg.eigvals(linear.A)
-    resonances = np.array(
-        [root.imag for root in sorted(roots, key=lambda r: -r.real) if root.imag > 0]
-    )
+    linear, resonances = Linearised.of(loop), ringing(loop.jacobian).imag
     small_signal, peak = linear.peak(pace, resonances)
-    tests = _tests(linear, pace, max(peak, 0.1 * pace.slow), resonances[:3])
+    peak, unaided = max(peak, 0.1 * pace.slow), unaided_swings(loop) if search else []
+    # A nonlinear resonance moves with the amplitude, so the neighbours of the peak are tried too.
+    frequencies = np.unique([0.7 * peak, peak, 1.4 * peak, pace.slow, *resonances[:3]])
+    tests = _waves([*map(linear.swing, frequencies), *unaided], pace) + _pulses(linear, pace, peak)
     measured, index, state = _run(loop, pace, tests)
     found = [(measured, tests[index].name, state)]
     if search:
-        first = max(peak, pace.slow)
-        found += _searches(loop, linear, pace, [first, *resonances[:2], first / 3], rng)
+        first, *rest = map(linear.swing, [max(peak, pace.slow), *resonances[:2]])
+        found += _searches(loop, pace, [first, *unaided, *rest], rng)
     return Gain(*max(found, key=lambda f: f[0]), small_signal if strictly_stable else None)
 
 
 def _searches(
-    loop: Loop, linear: _Linearised, pace: Pace, frequencies: list[float], rng: np.random.Generator
+    loop: Loop, pace: Pace, guesses: list[Swing], rng: np.random.Generator
 ) -> Iterator[tuple[float, str, Array]]:
-    """The worst steady state, and the worst orbit near the linear response at each frequency."""
+    """The worst steady state, and the worst orbit near each guess."""
     gain, state, w = steady_gain(loop, rng)
     yield gain, f"a steady disturbance of {', '.join(f'{a:.4g}' for a in w)}", state
     width = loop.game.n + loop.game.p
     if width > MOST:
         return
     wave = 0.9 * np.exp(2j * np.pi * np.arange(NODES) / NODES)[:, None]
-    for frequency in frequencies[: None if width <= FEW else 2]:
-        direction = linear.gains(np.array([frequency]))[1][0]
-        response = linear.response(np.array([frequency]))[0] @ direction
-        sized = wave / (np.abs(response).max() or 1.0)
-        z, w = (sized * response).real, (sized * direction).real
-        gain, state, period = periodic_gain(loop, pace.stiff, z, w, 2 * np.pi / frequency)
+    for guess in guesses[: None if width <= FEW else 3]:
+        z, w, period = (wave * guess.z).real, (wave * guess.w).real, 2 * np.pi / guess.frequency
+        gain, state, period = periodic_gain(loop, pace.stiff, z, w, period)
         yield gain, f"a disturbance of period {period:.3g}", state
 
 
-def _tests(linear: _Linearised, pace: Pace, peak: float, resonances: Array) -> list[_Test]:
+def _waves(swings: list[Swing], pace: Pace) -> list[_Test]:
+    tests = []
+    for frequency, _, w in swings:
+        duration = min(20 / pace.slow, 100 / frequency)
+        name = f"a sinusoid of {frequency:.3g} rad per unit of time"
+        tests += [_Test(name, amplitude * w, frequency, duration) for amplitude in _AMPLITUDES]
+    return tests
+
+
+def _pulses(linear: Linearised, pace: Pace, peak: float) -> list[_Test]:
     def sized(frequency: float, direction: Array) -> Array:
         reach = np.abs(linear.response(np.array([frequency]))[0] @ direction).max()
         return _AMPLITUDES[:, None] * direction / (reach or 1.0)
 
     tests = []
-    # A nonlinear resonance moves with the amplitude, so the neighbours of the peak are tried too.
-    frequencies = np.unique([0.7 * peak, peak, 1.4 * peak, pace.slow, *resonances])
-    for frequency, direction in zip(frequencies, linear.gains(frequencies)[1], strict=True):
-        duration = min(20 / pace.slow, 100 / frequency)
-        name = f"a sinusoid of {frequency:.3g} rad per unit of time"
-        tests += [_Test(name, wave, frequency, duration) for wave in sized(frequency, direction)]
     strongest = linear.gains(np.array([1e-3 * pace.slow]))[1][0]
     channels = [*np.eye(len(strongest))[:6], *([strongest.real] if len(strongest) > 1 else [])]
     for width in (1 / max(peak, pace.slow), 5 / pace.slow, 25 / pace.slow):

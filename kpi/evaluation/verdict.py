@@ -222,13 +222,15 @@ class _Trial:
 
     def check_gain(self) -> None:
         gamma = self.game.gamma
+        # Only a linear loop is spared the search. A small dissipation_violation is not enough,
+        # since one state's cost can dwarf a breach in another.
+        linear = self.game.linear_quadratic and self.solution._basis.record() == {"degree": 2}
         gain = measure_gain(
             self.loop,
             self.pace,
             self.rng,
             strictly_stable=self.loop.growth(self.starts) < 0,
-            # Where the dissipation inequality holds, V itself rules out a worse disturbance.
-            search=not self.metrics["dissipation_violation"] <= _GAIN_SLACK,
+            search=not linear,
         )
         self.metrics |= {"measured_gain": gain.measured, "small_signal_gain": gain.small_signal}
         mend = f"{_RICHER}. If they were left to it, raise gamma or shrink the region."

@@ -95,7 +95,8 @@ class Judge:
 
     def notes(self, score: Score) -> list[str]:
         """What a user must be told: a part of the region lost, or the linear design ahead."""
-        notes = []
+        notes, timely = [], score.settled
+        score = replace(score, settled=self._given_time(score.candidate.loop(self.problem), timely))
         if not score.settled.all():
             notes.append(self._coverage(score))
         slope = score.candidate.basis.slope(score.candidate.coefficients)(self.starts)
@@ -105,10 +106,11 @@ class Judge:
                 "No step improved on the start, so V is still the linearised problem's solution."
             )
         linear = self._roll(self._linear, self.starts)
-        both = score.settled & linear.settled
-        if linear.settled.sum() > score.settled.sum():
+        both = timely & linear.settled
+        reached = self._given_time(self._linear, linear.settled)
+        if reached.sum() > score.settled.sum():
             notes.append(
-                f"The linear design is better in reach: it settles {linear.settled.mean():.1%} of "
+                f"The linear design is better in reach: it settles {reached.mean():.1%} of "
                 f"the starts, and this controller {score.settled.mean():.1%}."
             )
         elif score.cost[both].sum() > 1.001 * linear.cost[both].sum() > 0:
@@ -119,7 +121,7 @@ class Judge:
                     f"With no disturbance this controller is worse than the linear design: it "
                     f"costs {extra:.1%} more."
                 )
-        if score.settled.all() and not score.resisted.all():
+        if timely.all() and not score.resisted.all():
             notes.append(
                 f"Under the computed worst-case disturbance only {score.resisted.mean():.1%} of "
                 "the starts settle. Raise gamma, or shrink the region."
@@ -130,6 +132,13 @@ class Judge:
                 "kpi.evaluate says where."
             )
         return notes
+
+    def _given_time(self, loop: Loop, settled: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The search gives a slow start up early. Before it is called lost, it gets more steps."""
+        settled = settled.copy()
+        if not settled.all():
+            settled[~settled] = loop.rollout(self.starts[~settled], self.pace, 1e-4).settled
+        return settled
 
     def _coverage(self, score: Score) -> str:
         frame, loop = self.game.frame, score.candidate.loop(self.problem)

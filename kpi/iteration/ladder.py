@@ -248,6 +248,7 @@ class _Ladder:
             return self.errors[-1]
         return SolveError(
             Status.INVALID_VALUE,
-            "no fit gave a controller that settles any start in the region. Try another basis, "
-            "or leave the settings to the solver.",
+            "no fit gave a controller that settles any start in the region. If you chose the "
+            "basis, leave it to the solver. If not, look for a jump such as sign(v) on which the "
+            "plant sticks, and smooth it with tanh.",
         )

@@ -43,20 +43,22 @@ def check_finite(plant: Plant, states: Sequence[str], probes: Array) -> None:
 def trim(plant: Plant, states: Sequence[str], probes: Array, given: Array) -> Array:
     """The controls at rest: those ``given``, and for each NaN the value that balances the drift."""
     drift, gain = plant.fields(probes)
-    gain = (gain if gain.ndim == 2 else gain[0])[:, : len(given)]
-    free = np.isnan(given)
-    control = np.nan_to_num(given)
-    size = np.abs(drift).max(axis=0) + np.abs(gain @ control)
-    size[size == 0] = np.abs(gain).max(axis=1)[size == 0] * 1e-6 + 1e-300
-    left = (drift[0] + gain @ control) / size
-    if free.any() and np.abs(left).max() > 1e-13:
+    gains = gain.reshape(-1, *gain.shape[-2:])[..., : len(given)]
+    usual = np.abs(gains).max(axis=0)
+    # A gain such as sin(pi) is zero but for round-off, and trims nothing.
+    gain = np.where(np.abs(gains[0]) > 1e-9 * usual, gains[0], 0)
+    free, control = np.isnan(given), np.nan_to_num(given)
+    for last in False, False, True:  # the second solve knows how large the controls are
+        size = np.abs(drift).max(axis=0) + np.abs(gain @ control)
+        floor = usual.max(axis=1) * 1e-6 * (np.abs(control).max() or 1) + 1e-300
+        size = np.where(drift.any(axis=0), size, size + floor)
+        left = (drift[0] + gain @ control) / size
+        if last or not free.any() or np.abs(left).max() <= 1e-13:
+            break
         columns = gain[:, free] / size[:, None]
         lengths = np.linalg.norm(columns, axis=0)
-        # A gain such as sin(pi) is zero but for round-off, and trims nothing.
-        usual = np.abs(plant.fields(probes)[1] / size[:, None])[..., : len(given)][..., free]
-        lengths[lengths <= 1e-9 * usual.reshape(-1, free.sum()).max(axis=0)] = np.inf
-        control[free] = np.linalg.lstsq(columns / lengths, -left, rcond=1e-12)[0] / lengths
-        left = (drift[0] + gain @ control) / size
+        lengths[lengths == 0] = np.inf
+        control[free] -= np.linalg.lstsq(columns / lengths, left, rcond=1e-14)[0] / lengths
     worst = int(np.argmax(np.abs(left)))
     if abs(left[worst]) > _TOLERANCE:
         raise InputError(

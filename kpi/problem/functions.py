@@ -31,8 +31,8 @@ def difference_hessian(function: RowFunction, x: Array, scale: Array) -> Array:
 def by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callable[..., Array]:
     """Turn a function of single points into one of rows, giving (rows, width).
 
-    Code such as ``[x[1], -np.sin(x[0]) + u[0]]`` takes all the points at once as columns, a
-    hundred times faster. That way is used if it gives the same numbers on the probes.
+    Code such as ``[x[1], -np.sin(x[0]) + u[0]]`` takes all the points at once as columns,
+    much faster. That way is used if it gives the same numbers on the probes.
     """
 
     def looped(*rows: Array) -> Array:
@@ -52,6 +52,12 @@ def by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callabl
             column[:] = part
         return columns.T
 
+    def quickest(*rows: Array) -> Array:
+        try:
+            return at_once(*rows)
+        except (ArithmeticError, ValueError):  # as from a table, for one point beyond its end
+            return looped(*rows)
+
     try:
         first = np.asarray(function(*(part[0].copy() for part in probes)), dtype=float)
     except Exception as error:
@@ -61,7 +67,7 @@ def by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callabl
     expected = looped(*probes)
     with suppress(Exception):
         if (np.abs(at_once(*probes) - expected) <= 1e-12 * np.abs(expected).max(axis=0)).all():
-            return at_once
+            return quickest
     return looped
 
 
