@@ -24,7 +24,7 @@ METRICS = {
     "settled_share": "share of starts that settle",
     "linear_settled_share": "the same under the linear design",
     "cost_ratio": "cost against the linear design, where both settle",
-    "measured_gain": "largest L2 gain measured from rest",
+    "measured_gain": "largest L2 gain found in the region",
     "small_signal_gain": "L2 gain of the linearised closed loop",
     "verified_level": "the checks hold in the region where V is below this",
     "verified_share": "share of the region below that level",
