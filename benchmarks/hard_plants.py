@@ -77,7 +77,7 @@ def _solve(name: str, seed: int) -> dict[str, Any]:
 
 def _pontryagin(solution: kpi.Solution, start: list[float]) -> float:
     """The cost of the extremal nearest to the computed path, by SciPy's collocation."""
-    game, loop = solution.problem._game, solution._loop()
+    game, loop = solution.problem._model.game, solution._answer.loop()
     z, n = game.frame.to_scaled(np.array([start])), game.n
     end = loop.rollout(z, loop.pace(z), radius=1e-4).flow.time[0]
     unit = solution.value(start)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import kpi
-from kpi.evaluation.responses import reference_loops
+from kpi.verdict.responses import reference_loops
 
 PROBLEMS = Path(__file__).parents[1] / "config" / "problems"
 
@@ -42,7 +42,7 @@ def load(name: str) -> kpi.Problem:
 
 def linear_design(solution: kpi.Solution) -> Callable[[Any], Any]:
     """The Riccati controller of the solution's problem, as a function of one state."""
-    loop, game = reference_loops(solution)["linear"], solution.problem._game
+    loop, game = reference_loops(solution._answer)["linear"], solution.problem._model.game
     return lambda x: game.trim + loop.controls(game.frame.to_scaled(x[None]))[0]
 
 
@@ -56,8 +56,11 @@ def simulated_cost(
 
     def rate(time: float, y: Any) -> Any:
         x, u = y[:-1], control(y[:-1])
-        cost = problem._state_cost.values(x[None])[0]
-        return [*problem.dynamics(x, u), cost + (u - trim) @ problem._control_weight @ (u - trim)]
+        cost = problem._model.state_cost.values(x[None])[0]
+        return [
+            *problem.dynamics(x, u),
+            cost + (u - trim) @ problem._model.control_weight @ (u - trim),
+        ]
 
     def between_bounds(time: float, y: Any) -> float:
         distance = np.abs((y[:-1] - rest) / scale).max()

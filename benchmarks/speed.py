@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import kpi
 from benchmarks import Row
 from benchmarks.reference import load, simulated_cost
-from kpi.arrays import Array
+from kpi.numerics.arrays import Array
 
 _CALLS = 200_000
 _DRIVER = """
@@ -119,7 +119,7 @@ def _large_basis() -> list[Row]:
 
 
 def _rollouts(solution: kpi.Solution) -> Row:
-    frame, loop = solution.problem._frame, solution._loop()
+    frame, loop = solution.problem._model.frame, solution._answer.loop()
     z = np.random.default_rng(0).uniform(-0.8, 0.8, (300, len(frame.rest)))
     pace = loop.pace(z)
     ours, scipys = _best(

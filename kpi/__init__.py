@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kpi.attenuation import least_gamma
-    from kpi.codegen import export
     from kpi.errors import InputError, SolveError
-    from kpi.evaluation import Report, evaluate
-    from kpi.pipeline import solve
-    from kpi.problem import Problem
-    from kpi.solution import Solution
+    from kpi.pipeline import evaluate, solve
+    from kpi.problem.problem import Problem
+    from kpi.solution.export import export
+    from kpi.solution.solution import Solution
+    from kpi.verdict.report import Report
 
 __all__ = [
     "InputError",
@@ -30,12 +30,12 @@ __all__ = [
 # Imported on first use, so that `import kpi` and `kpi --help` load neither NumPy nor SymPy.
 _HOMES = {
     "InputError": "errors",
-    "Problem": "problem",
-    "Report": "evaluation",
-    "Solution": "solution",
+    "Problem": "problem.problem",
+    "Report": "verdict.report",
+    "Solution": "solution.solution",
     "SolveError": "errors",
-    "evaluate": "evaluation",
-    "export": "codegen",
+    "evaluate": "pipeline",
+    "export": "solution.export",
     "least_gamma": "attenuation",
     "solve": "pipeline",
 }

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from kpi.errors import InputError, SolveError, Status
-from kpi.evaluation import evaluate
-from kpi.pipeline import require_problem, solve_quietly, with_plant
-from kpi.problem import Problem
-from kpi.riccati import least_linear_gamma, linear_design
-from kpi.solution import Solution
+from kpi.numerics.riccati import least_linear_gamma, linear_design
+from kpi.pipeline import solve_quietly, with_plant
+from kpi.problem.model import Model
+from kpi.problem.problem import Problem, model_of
+from kpi.solution.answer import Answer
+from kpi.solution.solution import Solution
+from kpi.stages.evaluate import evaluate
 
 _ABOVE_BOUND = 1.0005  # the first try; at the bound itself the feedback gain may be infinite
 _RISES = 2, 4, 16, 256, 65536
@@ -32,18 +34,18 @@ def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -
 
     A gamma that fails has failed for this solver, which does not prove that it is too small.
     """
-    require_problem(problem)
+    model = model_of(problem)
     if not problem.disturbances:
         raise InputError("the problem has no disturbances, so there is no gamma to search for.")
     if not (isinstance(precision, int | float) and 1e-6 <= precision < 1):
         raise InputError(f"precision: must be between 1e-6 and 1, not {precision!r}.")
-    problem = with_plant(problem.replace(gamma=problem.gamma if problem.gamma < math.inf else 1))
-    bound = _lower_bound(problem)
+    model = with_plant(model.replace(gamma=model.gamma if model.gamma < math.inf else 1))
+    bound = _lower_bound(model)
     trials: list[tuple[float, str]] = []
 
-    def trial(gamma: float) -> Solution | None:
+    def trial(gamma: float) -> Answer | None:
         try:
-            solution = solve_quietly(problem.replace(gamma=gamma), settings)
+            solution = solve_quietly(model.replace(gamma=gamma), settings)
         except SolveError as error:
             if error.status == Status.NOT_STABILIZABLE:
                 raise
@@ -55,7 +57,7 @@ def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -
         )
         return solution if report.verified else None
 
-    low, high = bound, bound * _ABOVE_BOUND or problem.gamma
+    low, high = bound, bound * _ABOVE_BOUND or model.gamma
     best, first = trial(high), high
     for rise in _RISES:
         if best is None:
@@ -75,11 +77,11 @@ def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -
             low = middle
     for note in best.notes:
         warnings.warn(note, stacklevel=2)
-    return LeastGamma(high, bound, best, trials)
+    return LeastGamma(high, bound, Solution(best), trials)
 
 
-def _lower_bound(problem: Problem) -> float:
-    game, other = problem._game, problem.replace(gamma=2 * problem.gamma)._game
+def _lower_bound(problem: Model) -> float:
+    game, other = problem.game, problem.replace(gamma=2 * problem.gamma).game
     parts = zip(
         (*game.linearisation, game.control_weight),
         (*other.linearisation, other.control_weight),
@@ -93,7 +95,7 @@ def _lower_bound(problem: Problem) -> float:
     for _ in range(24):
         middle = math.sqrt(low * high)
         try:
-            linear_design(problem.replace(gamma=middle)._game)
+            linear_design(problem.replace(gamma=middle).game)
             high = middle
         except SolveError:
             low = failed = middle

@@ -3,15 +3,18 @@
 import warnings
 from typing import Any
 
-from kpi.cost import fit_cost
-from kpi.errors import InputError
-from kpi.generator import fit_generator
-from kpi.iteration import iterate
-from kpi.lifting import lift
-from kpi.method import resolve
-from kpi.problem import Problem
-from kpi.sampling import sample
-from kpi.solution import Solution
+from kpi.problem.model import Model
+from kpi.problem.problem import Problem, model_of
+from kpi.solution.answer import Answer
+from kpi.solution.solution import Solution, answer_of
+from kpi.solvers.settings import resolve
+from kpi.stages.cost import fit_cost
+from kpi.stages.evaluate import evaluate as evaluate_answer
+from kpi.stages.generator import fit_generator
+from kpi.stages.iterate import iterate
+from kpi.stages.lift import lift
+from kpi.stages.sample import sample
+from kpi.verdict.report import Report
 
 
 def solve(problem: Problem, **settings: Any) -> Solution:
@@ -20,14 +23,18 @@ def solve(problem: Problem, **settings: Any) -> Solution:
     Raises `SolveError` if no solution is found. Whatever limits the solution is in its
     ``notes``, and is also issued as a warning.
     """
-    solution = solve_quietly(problem, settings)
+    solution = Solution(solve_quietly(model_of(problem), settings))
     for note in solution.notes:
         warnings.warn(note, stacklevel=2)
     return solution
 
 
-def solve_quietly(problem: Problem, settings: dict[str, Any]) -> Solution:
-    require_problem(problem)
+def evaluate(solution: Solution, **settings: Any) -> Report:
+    """Judge a solution on fresh states. The keywords are ``starts`` and ``seed``."""
+    return evaluate_answer(answer_of(solution), **settings)
+
+
+def solve_quietly(problem: Model, settings: dict[str, Any]) -> Answer:
     method = resolve(problem, settings)
     samples = sample(problem, method.samples, method.settings.seed)
     lifted = lift(problem, method.basis, samples)
@@ -36,17 +43,9 @@ def solve_quietly(problem: Problem, settings: dict[str, Any]) -> Solution:
     return iterate(problem, method, samples, lifted, generator, cost)
 
 
-def with_plant(problem: Problem) -> Problem:
+def with_plant(problem: Model) -> Model:
     """The problem with its plant learned, if it has logs, so that many solves can share it."""
     method = resolve(problem, {})
     samples = sample(problem, method.samples, 0)
     learned = fit_generator(problem, samples, lift(problem, method.basis, samples)).learned
-    return problem if learned is None else problem._with_learned(learned)
-
-
-def require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a kpi.Problem, not {type(problem).__name__}. Read a file with "
-            "kpi.Problem.from_file(path)."
-        )
+    return problem if learned is None else problem.with_learned(learned)

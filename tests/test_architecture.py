@@ -27,7 +27,11 @@ def imports():
 def test_imports_point_one_way():
     graph = imports()
     order = [*graphlib.TopologicalSorter(graph).static_order()]  # which raises on a cycle
-    assert order.index("kpi.basis") < order.index("kpi.iteration") < order.index("kpi.pipeline")
+    assert (
+        order.index("kpi.bases.basis")
+        < order.index("kpi.stages.iterate")
+        < order.index("kpi.pipeline")
+    )
     outside = {name.split(".")[0] for used in graph.values() for name in used}
     assert not outside & {"snakemake", "mlflow", "workflow"}
 
@@ -39,5 +43,5 @@ def test_solving_equations_loads_no_optional_weight():
         "print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "kpi.evaluation" in loaded
+    assert "kpi.verdict.checks" in loaded
     assert not {"pandas", "matplotlib", "control"} & set(loaded)

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 import kpi
-from kpi.evaluation.report import METRICS
-from kpi.method import Settings
 from kpi.problem.schema import ProblemKeys
+from kpi.solvers.settings import Settings
+from kpi.verdict.report import METRICS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

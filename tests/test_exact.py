@@ -112,12 +112,14 @@ def test_a_cost_that_the_linearisation_does_not_see():
 
 @pytest.mark.parametrize("poles", [[-1, -1, -1], ["-1+0.3j", -1 - 0.3j, -0.5]])
 def test_placed_poles_start_the_iteration(poles):
-    from kpi.riccati import linear_design
-    from kpi.start import initial_loop
+    from kpi.numerics.riccati import linear_design
+    from kpi.solvers.start import initial_loop
 
     problem = load("f16").replace(gamma=8)
     solution = kpi.solve(problem, initial_control={"poles": poles})
-    loop = initial_loop(problem, solution.settings["initial_control"], linear_design(problem._game))
+    loop = initial_loop(
+        problem._model, solution.settings["initial_control"], linear_design(problem._model.game)
+    )
     assert np.poly(loop.jacobian) == pytest.approx(np.poly([*map(complex, poles)]), rel=1e-6)
     assert solution.coefficients == pytest.approx(kpi.solve(problem).coefficients)
 

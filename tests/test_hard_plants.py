@@ -89,7 +89,7 @@ def test_the_same_seed_gives_the_same_numbers_and_a_terminal_shows_progress(monk
             return True
 
     quiet = kpi.solve(load("scalar_game"), seed=5)
-    monkeypatch.setattr("kpi.iteration.work._DELAY", 0)
+    monkeypatch.setattr("kpi.solvers.work._DELAY", 0)
     monkeypatch.setattr(sys, "stderr", Terminal())
     assert kpi.solve(load("scalar_game"), seed=5).coefficients == quiet.coefficients
     assert "% of the region" in sys.stderr.getvalue()

@@ -13,6 +13,7 @@ import kpi
 from kpi.logs.figure import fit_figure
 from kpi.logs.learning import learn
 from kpi.logs.reading import read_logs
+from kpi.problem.problem import problem_of
 
 CONFIG = Path(__file__).parents[1] / "config"
 SCRIPT = runpy.run_path(str(CONFIG / "logs" / "simulate.py"))
@@ -46,7 +47,7 @@ def logged(tmp_path):
 
 
 def learned(problem):
-    return problem._with_learned(learn(problem, read_logs(problem)))
+    return problem_of(problem._model.with_learned(learn(problem._model, read_logs(problem._model))))
 
 
 def rate_error(model, plant, size=1.0):
@@ -65,7 +66,7 @@ def value_error(solution, exact):
 
 
 def checks(model):
-    return [finding["check"] for finding in model._learned["findings"]]
+    return [finding["check"] for finding in model._model.learned["findings"]]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,7 @@ def test_planar_value_from_logs(logged, noise, seed, most):
     problem = logged(PLANAR, simulate(PLANAR, noise=noise, seed=seed))
     solution = kpi.solve(problem, basis={"degree": 2})
     assert value_error(solution, lambda a, b: a**2 / 2 + b**2) <= most
-    assert solution.problem._learned["kept"] == 6  # as in the true equations
+    assert solution.problem._model.learned["kept"] == 6  # as in the true equations
     assert solution.notes == []
 
 
@@ -115,7 +116,7 @@ def test_jitter_gaps_missing_values_and_glitches(logged):
     log.loc[rng.choice(len(log), 30), "x1"] = np.nan
     log.loc[rng.choice(len(log), 10), "x2"] = 25.0
     model = learned(logged(PLANAR, log[log.index % 500 > 20]))
-    assert rate_error(model, PLANAR) < 0.02 and len(model._learned["notes"]) == 3
+    assert rate_error(model, PLANAR) < 0.02 and len(model._model.learned["notes"]) == 3
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -139,8 +140,8 @@ def test_a_known_part_is_kept_and_an_unlogged_disturbance_is_noted(logged):
     log = simulate(GUSTY, size=[1, 0.2], noise=0.005).drop(columns="w")
     known = {"dynamics": {"angle": "rate", "rate": "w - 9*sin(angle)"}}
     model = learned(logged(GUSTY, log, known, **SWING))
-    assert rate_error(model, GUSTY) < 0.01 and model._learned["dynamics"]["angle"] == "0"
-    assert model._learned["notes"] == [
+    assert rate_error(model, GUSTY) < 0.01 and model._model.learned["dynamics"]["angle"] == "0"
+    assert model._model.learned["notes"] == [
         "'w' has no column in the logs, and counts as zero in the fit."
     ]
     with pytest.raises(kpi.InputError, match="no column 'w', and 'dynamics' does not say"):
@@ -155,7 +156,7 @@ def test_a_large_unlogged_disturbance_is_a_finding(logged):
 def test_a_gain_learned_from_tiny_inputs_is_doubted(logged):
     model = learned(logged(PENDULUM, simulate(PENDULUM, size=0.015, noise=0.01), **SWING))
     assert rate_error(model, PENDULUM, size=0.015) < 0.005
-    assert "Models refitted to resampled data differ" in model._learned["notes"][0]
+    assert "Models refitted to resampled data differ" in model._model.learned["notes"][0]
 
 
 def test_equilibria_that_the_fit_meets_roughly_or_not_at_all(logged):
@@ -167,7 +168,7 @@ def test_equilibria_that_the_fit_meets_roughly_or_not_at_all(logged):
     assert resting(angle=0.5).equilibrium["u"] == pytest.approx(9.81 * np.sin(0.5) / 2, rel=0.01)
     near = resting(angle=0.005, u=0)
     np.testing.assert_allclose(near.dynamics([0.005, 0], [0]), 0, atol=1e-12)
-    assert "equilibrium is approximate" in near._learned["notes"][0]
+    assert "equilibrium is approximate" in near._model.learned["notes"][0]
     with pytest.raises(
         kpi.InputError, match=r"logs contradict it.*'rate' change at the rate -4\.7"
     ):
@@ -216,7 +217,7 @@ def test_feedback_logs_serve_with_dither_or_a_known_gain(logged):
     known = {"dynamics": {"x2": "x1*u"}}
     model = learned(logged(PLANAR, simulate(PLANAR, policy=feedback), known))
     assert rate_error(model, PLANAR) < 1e-6
-    assert "taken from 'dynamics' alone" in model._learned["notes"][0]
+    assert "taken from 'dynamics' alone" in model._model.learned["notes"][0]
 
 
 def test_two_inputs_that_move_together(logged):
@@ -228,7 +229,7 @@ def test_two_inputs_that_move_together(logged):
 def test_a_region_beyond_the_logs_is_a_note_then_a_finding_then_an_error(logged):
     log = simulate(PLANAR, steps=50)
     near, far = (learned(logged(PLANAR, log, {"region": [-r, r]})) for r in (1.5, 2.2))
-    assert "do not cover" in near._learned["notes"][0] and not checks(near)
+    assert "do not cover" in near._model.learned["notes"][0] and not checks(near)
     assert checks(far) == ["coverage"]
     with pytest.raises(kpi.InputError, match=r"do not cover the region: 'x.' spans"):
         learned(logged(PLANAR, log, {"region": [-6, 6]}))
@@ -245,7 +246,7 @@ def test_the_held_back_fit_does_not_see_its_data(logged):
     log = simulate(PLANAR, steps=50)
     held = ((log["trial"] - 1) // 2) % 5 == 2
     log.loc[held, "time"] *= 2  # there the plant runs at half the speed
-    fit = learned(logged(PLANAR, log))._learned["held_back_fit"]["x1"]
+    fit = learned(logged(PLANAR, log))._model.learned["held_back_fit"]["x1"]
     change = (log.groupby("trial")["x1"].diff() ** 2).groupby(held).mean()
     # A model of the other rows alone predicts twice each held-back change.
     assert fit == pytest.approx(1 - change[True] / (change @ [0.8, 0.2]), abs=0.3)
@@ -258,9 +259,10 @@ def test_a_controller_that_fails_on_the_refits_is_not_verified(logged):
     )
     model = learned(logged(upright, simulate(upright, steps=50), **SWING))
     reversed_gain = {"angle": "rate", "rate": "-9.81*sin(angle) - 2*u"}
-    refits = [reversed_gain, *model._learned["refits"][:3]]
+    refits = [reversed_gain, *model._model.learned["refits"][:3]]
     solution = kpi.solve(
-        model._with_learned(model._learned | {"refits": refits}), basis={"degree": 2}
+        problem_of(model._model.with_learned(model._model.learned | {"refits": refits})),
+        basis={"degree": 2},
     )
     report = kpi.evaluate(solution, starts=20)
     assert [finding.check for finding in report.findings] == ["refits"]
@@ -274,7 +276,7 @@ def test_the_refits_stray_about_as_far_as_the_model_errs(logged):
     ]
     gains = [np.linalg.norm(model.dynamics([0, 0], [1]) - [0, 2]) / 2 for model in models]
     error = np.mean(np.maximum(gains, [rate_error(model, PENDULUM) for model in models]))
-    assert 0.4 < error / np.mean([model._learned["uncertainty"] for model in models]) < 2.5
+    assert 0.4 < error / np.mean([model._model.learned["uncertainty"] for model in models]) < 2.5
 
 
 def test_the_shipped_log_is_what_its_script_writes():
@@ -284,7 +286,7 @@ def test_the_shipped_log_is_what_its_script_writes():
 def test_a_solution_stands_without_its_logs(logged, tmp_path):
     problem = logged(PLANAR, simulate(PLANAR, noise=0.002))
     solution = kpi.solve(problem, basis={"degree": 2})
-    assert solution.problem._learned == learn(problem, read_logs(problem))
+    assert solution.problem._model.learned == learn(problem._model, read_logs(problem._model))
     path = tmp_path / "solution.json"
     solution.save(path)
     (tmp_path / "log.parquet").unlink()
@@ -295,7 +297,7 @@ def test_a_solution_stands_without_its_logs(logged, tmp_path):
     report = kpi.evaluate(loaded, starts=20)
     assert report.verified and "model learned from the logs" in str(report)
     assert report.metrics["refit_settled_share"] == 1 and report.metrics["held_back_fit"] > 0.999
-    figure = fit_figure(loaded.problem)
+    figure = fit_figure(loaded.problem._model)
     figure.savefig(tmp_path / "fit.png", dpi=30)
     for axes in figure.axes:
         measured, *predicted = (line.get_ydata() for line in axes.lines)

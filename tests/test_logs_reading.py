@@ -44,7 +44,7 @@ def read(tmp_path):
         if isinstance(content, pd.DataFrame):
             content = content.to_csv(index=False)
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_logs(problem([tmp_path / name], **keys))
+        return read_logs(problem([tmp_path / name], **keys)._model)
 
     return read
 
@@ -287,12 +287,12 @@ def test_many_files_beside_the_problem(tmp_path):
         " data: {files: ['*.csv', a.csv]}}"
     )
     rig = kpi.Problem.from_file(folder / "rig.yaml")
-    assert [path.name for path in log_files(rig)] == ["a.csv", "b.csv"]
-    logs = pickle.loads(pickle.dumps(read_logs(rig)))
+    assert [path.name for path in log_files(rig._model)] == ["a.csv", "b.csv"]
+    logs = pickle.loads(pickle.dumps(read_logs(rig._model)))
     assert logs.bounds.tolist() == [0, 10, 29, 39, 58]
     assert logs.notes[0].startswith("a.csv and 1 more file(s): 2 missing value(s)")
     with pytest.raises(kpi.InputError, match=r"no file matches 'c\*'"):
-        log_files(rig.replace(data={"files": ["a.csv", "c*"]}))
+        log_files(rig.replace(data={"files": ["a.csv", "c*"]})._model)
 
 
 @pytest.mark.parametrize(
@@ -306,7 +306,7 @@ def test_files_must_agree(tmp_path, second, message):
     FRAME.rename(columns={"x": "x [rad]"}).to_csv(tmp_path / "a.csv")
     second.to_csv(tmp_path / "b.csv")
     with pytest.raises(kpi.InputError, match=rf"b\.csv: .*{message}"):
-        read_logs(problem([tmp_path / "*.csv"], disturbances=["w"]))
+        read_logs(problem([tmp_path / "*.csv"], disturbances=["w"])._model)
 
 
 def test_a_disturbance_with_a_header_must_be_there(read):

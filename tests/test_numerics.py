@@ -7,11 +7,11 @@ from scipy.integrate import solve_ivp
 from support import pendulum
 
 from benchmarks.reference import load
-from kpi.closed_loop import Loop
-from kpi.iteration.evidence import gather
-from kpi.lifting import make_basis
-from kpi.riccati import linear_design
-from kpi.simulation import integrate
+from kpi.numerics.evidence import gather
+from kpi.numerics.integrator import integrate
+from kpi.numerics.loop import Loop
+from kpi.numerics.riccati import linear_design
+from kpi.stages.lift import make_basis
 
 
 def oscillator(y, rows=None):
@@ -64,7 +64,7 @@ def test_a_blow_up_ends_and_spoils_no_other_start():
 def test_a_basis_agrees_with_its_own_differences(setting):
     rng = np.random.default_rng(2)
     z, field = rng.uniform(-1, 1, (2, 40, 2))
-    basis = make_basis(pendulum(), setting, z)
+    basis = make_basis(pendulum()._model, setting, z)
     v = rng.standard_normal(basis.size)
     rates = (basis.values(z + 1e-6 * field) - basis.values(z - 1e-6 * field)) / 2e-6
     assert basis.along(basis.table(z), field) == pytest.approx(rates, abs=1e-7)
@@ -74,7 +74,7 @@ def test_a_basis_agrees_with_its_own_differences(setting):
 
 @pytest.mark.parametrize("name", ["duffing", "van_der_pol_limited", "van_der_pol_game"])
 def test_the_adjoint_is_the_gradient_of_the_simulated_cost(name):
-    game = load(name)._game
+    game = load(name)._model.game
     design = linear_design(game)
     loop, start = Loop(game, design.slope, adversary=True), np.array([[0.5, -0.3]])
     pace = loop.pace(start)

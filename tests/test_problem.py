@@ -149,7 +149,7 @@ def test_bad_functions_are_refused(function, words):
 def test_arrays_and_tuples_serve_as_lists_and_a_problem_pickles():
     problem = pendulum(cost={"state": np.diag([10.0, 1.0]), "control": np.int64(1)}, limits=(-9, 9))
     again = pickle.loads(pickle.dumps(problem))
-    assert again._definition() == problem._definition()
+    assert again._model.definition() == problem._model.definition()
     assert again.equilibrium == problem.equilibrium
 
 
@@ -194,7 +194,7 @@ def test_coupled_limits_give_the_minimum_of_the_quadratic_program():
             dynamics={"x": "a + b + c + d"},
             cost={"state": 1, "control": root.T @ root},
             limits={"a": [-1, 1], "b": [-0.5, None], "c": [-2, 0.1]},
-        )._game
+        )._model.game
         targets = 2 * rng.standard_normal((30, 4))
         bounds = game.low, game.high
         best = [lsq_linear(root, root @ target, bounds, "bvls", 1e-14).x for target in targets]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kpi
-from kpi import caps
+from kpi.problem import caps
 from kpi.problem.yaml_file import parse_yaml
 
 TEXT = """\

@@ -8,8 +8,9 @@ from support import linear, scalar
 
 import kpi
 from benchmarks.reference import load
-from kpi.basis import Polynomials
-from kpi.plots import CAPTIONS, save_figures
+from kpi.bases.basis import Polynomials
+from kpi.solution.answer import Answer
+from kpi.solution.figures import CAPTIONS, save_figures
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -78,7 +79,9 @@ def test_a_gain_above_gamma_is_found(spoil):
 def test_a_gain_that_is_too_high_only_far_from_rest_is_found():
     problem = scalar(disturbances=["w"], dynamics={"x": "-x + u + (1 + 3*x^2)*w"}, gamma=3)
     solution = kpi.solve(problem, basis={"degree": 2}, sampling="region")
-    tight = kpi.Solution(problem.replace(gamma=1), solution._basis, solution._result)
+    tight = kpi.Solution(
+        Answer(problem.replace(gamma=1)._model, solution._answer.basis, solution._answer.result)
+    )
     report = kpi.evaluate(tight, starts=20)
     assert report.metrics["small_signal_gain"] < 1 < report.metrics["measured_gain"]
     assert "gain" in checks(report)
@@ -140,7 +143,7 @@ def passive(dynamics, gamma):
     keys = {"states": [*dynamics], "disturbances": ["w"], "dynamics": dynamics, "gamma": gamma}
     near = kpi.solve(scalar(**keys, region=[-0.1, 0.1]), basis={"degree": 2}, sampling="region")
     wide = near.problem.replace(region=[-2, 2])
-    return kpi.Solution(wide, Polynomials(wide, 2), near._result)
+    return kpi.Solution(Answer(wide._model, Polynomials(wide._model, 2), near._answer.result))
 
 
 def test_an_unstable_steady_state_counts():
@@ -202,7 +205,7 @@ def test_the_report_says_that_it_is_no_proof_and_leaves_out_what_does_not_apply(
     assert "not a proof" in str(report)
     assert report.metrics["measured_gain"] is report.metrics["value_error"] is None
     with pytest.raises(kpi.InputError, match="'starts'"):
-        kpi.evaluate(report._solution, start=50)
+        kpi.evaluate(kpi.Solution(report._solution), start=50)
 
 
 @pytest.mark.parametrize("name", ["f16", "scalar_game"])
@@ -210,7 +213,7 @@ def test_figures(name, tmp_path):
     from matplotlib.image import imread
 
     solution = kpi.solve(load(name))
-    paths = save_figures(solution, kpi.evaluate(solution, starts=20), tmp_path)
+    paths = save_figures(solution._answer, kpi.evaluate(solution, starts=20), tmp_path)
     assert {path.stem for path in paths} == CAPTIONS.keys() - {"fit"}
     assert all(imread(path)[:, :, :3].std() > 0.05 for path in paths)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import kpi
-from kpi.arrays import Array
+from kpi.numerics.arrays import Array
 
 Policy = Callable[[Array, Array], Array]
 

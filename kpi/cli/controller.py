@@ -63,7 +63,7 @@ def _solve(args: argparse.Namespace) -> int:
     settings = _settings(args)
     problem = kpi.Problem.from_file(args.problem)
     if args.out is not None:  # found out now, and not after a long solve
-        from kpi.files import require_folder
+        from kpi.solution.files import require_folder
 
         require_folder(args.out)
     with warnings.catch_warnings():
@@ -99,12 +99,13 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _write(folder: Path, solution: "Solution", report: "Report") -> None:
-    from kpi.files import write_text
-    from kpi.plots import save_figures
+    from kpi.solution.figures import save_figures
+    from kpi.solution.files import write_text
+    from kpi.verdict.report import answer_in, record_of
 
     solution.save(folder / "solution.json")
-    write_text(folder / "metrics.json", json.dumps(report._record(), indent=1) + "\n")
-    save_figures(solution, report, folder)
+    write_text(folder / "metrics.json", json.dumps(record_of(report), indent=1) + "\n")
+    save_figures(answer_in(report), report, folder)
 
 
 def _export(args: argparse.Namespace) -> int:

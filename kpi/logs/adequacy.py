@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kpi.arrays import Array
 from kpi.errors import InputError
 from kpi.logs.excitation import EXCITE
-from kpi.logs.model import Model
+from kpi.logs.model import Ansatz
 from kpi.logs.reading import Logs
 from kpi.logs.regression import Regression
 from kpi.logs.terms import DRIFT, Terms
+from kpi.numerics.arrays import Array
 
 # Each is the size past which a fault is a note, then a finding, then an error.
 _MISSED = 0.02, 0.1, 0.4  # RMS of a rate that other terms would explain
@@ -34,7 +34,7 @@ class Doubts:
             self.notes.append(text)
 
 
-def check_terms(model: Model, rich: Regression, texts: list[str], doubts: Doubts) -> None:
+def check_terms(model: Ansatz, rich: Regression, texts: list[str], doubts: Doubts) -> None:
     """``rich`` has probe terms after the model's own. They should find nothing to explain."""
     for state, name in enumerate(model.problem.states):
         used = np.flatnonzero(model.coefficients[:, state])
@@ -59,7 +59,7 @@ def check_terms(model: Model, rich: Regression, texts: list[str], doubts: Doubts
             )
 
 
-def check_effects(model: Model, regression: Regression, x: Array, doubts: Doubts) -> None:
+def check_effects(model: Ansatz, regression: Regression, x: Array, doubts: Doubts) -> None:
     """Each input must explain something that no blend of the other terms could."""
     terms, states = model.terms, range(len(model.problem.states))
     fits = [regression.solve(state, np.arange(len(terms))) for state in states]
@@ -85,7 +85,7 @@ def check_effects(model: Model, regression: Regression, x: Array, doubts: Doubts
             doubts.notes.append(f"T{text[1:]}")
 
 
-def check_fit(model: Model, unexplained: Array, feedback: bool, doubts: Doubts) -> None:
+def check_fit(model: Ansatz, unexplained: Array, feedback: bool, doubts: Doubts) -> None:
     worst = int(unexplained.argmax())
     doubts.weigh(
         "fit",
@@ -109,13 +109,13 @@ def check_uncertainty(uncertainty: float, doubts: Doubts) -> None:
 
 
 def check_coverage(
-    model: Model, terms: Terms, logs: Logs, x: Array, region: Array, doubts: Doubts
+    model: Ansatz, terms: Terms, logs: Logs, x: Array, region: Array, doubts: Doubts
 ) -> None:
     """``x`` are logged states, and ``region`` points of the region.
 
     Terms such as sin(angle) take no new values beyond the logs. That is worth only a note.
     """
-    problem, box = model.problem, model.problem._frame.region
+    problem, box = model.problem, model.problem.frame.region
     low, high = logs.states.min(axis=0), logs.states.max(axis=0)
     covered = (np.minimum(high, box[:, 1]) - np.maximum(low, box[:, 0])) / np.ptp(box, axis=1)
     worst = int(covered.argmin())

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow
 import pyarrow.compute
 
-from kpi.arrays import Array
 from kpi.errors import InputError
 from kpi.logs.numbers import as_text
 from kpi.logs.table import TIME, Table
+from kpi.numerics.arrays import Array
 
 _SUBSECOND = {
     1e-3: "ms msec millis millisecond milliseconds",

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from kpi.arrays import Array
 from kpi.errors import InputError
-from kpi.logs.model import Model
+from kpi.logs.model import Ansatz
 from kpi.logs.reading import Logs
 from kpi.logs.regression import Regression
 from kpi.logs.terms import DRIFT, Terms, monomials
 from kpi.logs.windows import Index
+from kpi.numerics.arrays import Array
 
 _FEEDBACK = 0.01  # an input's own motion, as a share of all of it, below which it has none
 _MOSTLY_FEEDBACK = 0.2
@@ -30,7 +30,7 @@ def sensor_variance(logs: Logs, rows: Index) -> Array:
     return np.maximum(-np.mean(one * two + (one**2 + two**2) / 4, axis=0), 0)
 
 
-def check_amount(model: Model, terms: Terms, logs: Logs) -> None:
+def check_amount(model: Ansatz, terms: Terms, logs: Logs) -> None:
     steps, least = len(logs.time) - len(logs.bounds) + 1, max(20, 3 * len(terms))
     if steps < least:
         raise InputError(
@@ -46,7 +46,7 @@ def check_amount(model: Model, terms: Terms, logs: Logs) -> None:
 
 
 def learnable(
-    model: Model, terms: Terms, logs: Logs, rows: Index, noise: Array
+    model: Ansatz, terms: Terms, logs: Logs, rows: Index, noise: Array
 ) -> tuple[Terms, list[str], bool]:
     """The terms without those of an input whose effect is given and cannot be learned.
 
@@ -86,7 +86,7 @@ def learnable(
 
 
 def _cause(
-    model: Model, terms: Terms, logs: Logs, rows: Index, noise: Array, index: int
+    model: Ansatz, terms: Terms, logs: Logs, rows: Index, noise: Array, index: int
 ) -> tuple[str, float]:
     """Why this input's effect cannot be learned, if so; and the share of it that is its own."""
     column = logs.inputs[:, index]

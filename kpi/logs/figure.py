@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kpi.logs.record import LearnedKeys
-from kpi.problem import Problem
+from kpi.problem.model import Model
 
 
-def fit_figure(problem: Problem) -> Figure:
-    record = LearnedKeys.checked(problem._learned)
+def fit_figure(problem: Model) -> Figure:
+    record = LearnedKeys.checked(problem.learned)
     states = [*record.stretches[0].measured]
     figure = Figure(figsize=(10, 1.2 + 1.9 * len(states)), layout="constrained")
     grid = figure.subplots(len(states), len(record.stretches), sharex="col", squeeze=False)

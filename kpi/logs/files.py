@@ -5,27 +5,27 @@ import os
 from pathlib import Path
 
 from kpi.errors import InputError
-from kpi.problem import Problem
+from kpi.problem.model import Model
 from kpi.problem.schema import DataKeys
 
 
-def data_keys(problem: Problem) -> DataKeys:
-    if problem._keys.data is None:
+def data_keys(problem: Model) -> DataKeys:
+    if problem.keys.data is None:
         raise InputError("data: this key is missing. Add it to learn the plant from logs.")
-    return problem._keys.data
+    return problem.keys.data
 
 
-def log_files(problem: Problem) -> list[Path]:
+def log_files(problem: Model) -> list[Path]:
     """Every matching file once, sorted. Each pattern must match something."""
     found: dict[Path, Path] = {}
     for given in data_keys(problem).files:
         # A problem file written on Windows has backslashes.
-        paths = _matches(given, problem._folder) or _matches(
-            given.replace("\\", "/"), problem._folder
+        paths = _matches(given, problem.folder) or _matches(
+            given.replace("\\", "/"), problem.folder
         )
         if not paths:
             raise InputError(
-                f"data.files: no file matches '{given}' in {problem._folder}. Give a file or a "
+                f"data.files: no file matches '{given}' in {problem.folder}. Give a file or a "
                 "pattern such as logs/*.csv, relative to the problem file."
             )
         for path in paths:

@@ -5,30 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from kpi.arrays import Array
 from kpi.logs import adequacy, excitation
-from kpi.logs.model import Model
+from kpi.logs.model import Ansatz
 from kpi.logs.prediction import stretches
 from kpi.logs.reading import Logs
 from kpi.logs.regression import Regression
 from kpi.logs.rest import rest_inputs, resting_equations
 from kpi.logs.terms import Terms, candidate_terms, probe_terms
 from kpi.logs.windows import Moments, Pieces, choose_duration, cut_pieces, integrals, moments
-from kpi.problem import Problem
+from kpi.numerics.arrays import Array
 from kpi.problem.equilibrium import probe_states
+from kpi.problem.model import Model
 
 _REFITS = 16
 _SAMPLE = 2_000_000  # rows times terms, for the checks that look at single rows
 
 
-def learn(problem: Problem, logs: Logs) -> dict[str, Any]:
+def learn(problem: Model, logs: Logs) -> dict[str, Any]:
     """The record that `record.LearnedKeys` describes."""
     with np.errstate(all="ignore"):
         return _learn(problem, logs)
 
 
-def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
-    blank = Model(problem, logs.logged, Terms((), ()), np.zeros((0, len(problem.states))))
+def _learn(problem: Model, logs: Logs) -> dict[str, Any]:
+    blank = Ansatz(problem, logs.logged, Terms((), ()), np.zeros((0, len(problem.states))))
     terms = candidate_terms(problem, len(logs.logged))
     excitation.check_amount(blank, terms, logs)
     pieces, rng = cut_pieces(logs), np.random.default_rng(0)
@@ -39,7 +39,7 @@ def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
     terms, notes, feedback = excitation.learnable(blank, terms, logs, rows, noise)
     doubts = adequacy.Doubts([*logs.notes, *notes])
     x, u = logs.states[rows], logs.inputs[rows]
-    region = probe_states(problem._frame.region, problem._frame.rest)
+    region = probe_states(problem.frame.region, problem.frame.rest)
 
     duration = choose_duration(blank, terms, logs, pieces)
     rough = moments(blank, terms, logs, pieces, duration)
@@ -58,7 +58,7 @@ def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
     left = regression.left(model.coefficients) - sums.exposure.sum() * noise
     adequacy.check_fit(model, np.sqrt(np.maximum(left, 0) / regression.motion), feedback, doubts)
 
-    def refit(weights: Array, start: Array) -> Model:
+    def refit(weights: Array, start: Array) -> Ansatz:
         again = Regression(sums, len(terms), weights)
         return replace(model, coefficients=again.coefficients(start))
 
@@ -94,8 +94,8 @@ def _learn(problem: Problem, logs: Logs) -> dict[str, Any]:
 
 
 def _refine(
-    model: Model, probed: Terms, logs: Logs, pieces: Pieces, duration: float
-) -> tuple[Model, Moments]:
+    model: Ansatz, probed: Terms, logs: Logs, pieces: Pieces, duration: float
+) -> tuple[Ansatz, Moments]:
     """Each pass integrates along the path that the one before found between the rows."""
     for _ in range(3):
         sums = moments(model.pruned(), probed, logs, pieces, duration)
@@ -109,7 +109,7 @@ def _refine(
 
 
 def _spread(
-    model: Model, refits: list[Model], x: Array, u: Array, region: Array
+    model: Ansatz, refits: list[Ansatz], x: Array, u: Array, region: Array
 ) -> tuple[Array, float]:
     """Each state's usual rate, and the share by which the refits stray.
 
@@ -119,7 +119,7 @@ def _spread(
     inputs = u[np.linspace(0, len(u) - 1, len(region), dtype=int)]
     problem = model.problem
 
-    def parts(each: Model) -> Array:
+    def parts(each: Ansatz) -> Array:
         effects = [each.effect(region, index) for index in range(len(problem.controls))]
         return np.nan_to_num([each.rate(region, inputs), *effects], posinf=0, neginf=0)
 
@@ -128,7 +128,7 @@ def _spread(
     strays = np.sqrt(np.mean([(parts(other) - own) ** 2 for other in refits], axis=(0, 2)))
     usual = np.maximum(np.minimum(sizes[0], _size(model.rate(x, u))), 1e-100)
     size, stray = (
-        np.r_[part[0], np.linalg.norm(part[1:] / problem._frame.scale, axis=1)]
+        np.r_[part[0], np.linalg.norm(part[1:] / problem.frame.scale, axis=1)]
         for part in (sizes, strays)
     )
     return usual, float(np.nan_to_num(stray / np.maximum(size, stray)).max())
@@ -138,7 +138,7 @@ def _size(rows: Array) -> Array:
     return np.sqrt(np.mean(rows**2, axis=0))
 
 
-def _rounded(model: Model) -> Model:
+def _rounded(model: Ansatz) -> Ansatz:
     """To six digits, which keeps the solution file small."""
     rounded = [[float(f"{c:.6g}") for c in row] for row in model.coefficients]
     return replace(model, coefficients=np.array(rounded))

@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from kpi.arrays import Array
 from kpi.logs.terms import Terms
-from kpi.problem import Problem
+from kpi.numerics.arrays import Array
+from kpi.problem.model import Model
 from kpi.problem.plant import push
 
 
 @dataclass(frozen=True)
-class Model:
-    problem: Problem
+class Ansatz:
+    problem: Model
     logged: tuple[str, ...]
     terms: Terms
     coefficients: Array  # (terms, n)
@@ -21,7 +21,7 @@ class Model:
     def known(self, x: Array, inputs: Array) -> Array:
         """The known part of x'. A disturbance that is not logged counts as zero."""
         names = self.problem.controls + self.problem.disturbances
-        drift, gain = self.problem._known_plant.fields(x)
+        drift, gain = self.problem.known_plant.fields(x)
         return drift + push(gain[..., [names.index(name) for name in self.logged]], inputs)
 
     def rate(self, x: Array, inputs: Array) -> Array:
@@ -31,7 +31,7 @@ class Model:
         """The rate that one unit of a control adds."""
         own = self.terms.of(index)
         learned = self.terms.values(x, np.ones((1, len(self.logged))))[:, own]
-        known = self.problem._known_plant.fields(x)[1][..., index]
+        known = self.problem.known_plant.fields(x)[1][..., index]
         return learned @ self.coefficients[own] + known
 
     def pruned(self) -> Self:
@@ -42,7 +42,7 @@ class Model:
     def knows(self, name: str, x: Array) -> bool:
         """Whether the known part says how this input enters."""
         index = (self.problem.controls + self.problem.disturbances).index(name)
-        return bool(np.any(self.problem._known_plant.fields(x)[1][..., index]))
+        return bool(np.any(self.problem.known_plant.fields(x)[1][..., index]))
 
     def equations(self, offset: Array) -> dict[str, str]:
         """The learned part plus a constant, as text that reads back with every digit."""

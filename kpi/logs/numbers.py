@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kpi.arrays import Array
 from kpi.errors import InputError
 from kpi.logs.table import Table
+from kpi.numerics.arrays import Array
 
 _MISSING = r"(?i)|[-+]?(nan|inf|infinity)|na|n/a|#n/a|#nv|<na>|nat|null|none|-+|—|–|\?|\."
 _EXPONENT = r"([eE][-+]?[0-9]+)?"

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from kpi.arrays import Array
-from kpi.logs.model import Model
+from kpi.logs.model import Ansatz
 from kpi.logs.reading import Logs
 from kpi.logs.windows import Pieces, step_inputs
+from kpi.numerics.arrays import Array
 
 _STRETCHES = 3
 _POINTS = 40  # kept of each prediction
@@ -16,7 +16,7 @@ _STATES = 6
 
 
 def stretches(
-    model: Model, logs: Logs, held: Pieces, fit: Array, pace: float
+    model: Ansatz, logs: Logs, held: Pieces, fit: Array, pace: float
 ) -> list[dict[str, Any]]:
     """``pace`` is the time in which the states move by about their own spread.
 
@@ -45,7 +45,7 @@ def stretches(
     return records
 
 
-def _predict(model: Model, logs: Logs, starts: Any, length: int) -> Array:
+def _predict(model: Ansatz, logs: Logs, starts: Any, length: int) -> Array:
     """(starts, length + 1, n), by a classical Runge-Kutta step from each row to the next."""
     path = [logs.states[starts]]
     centre, span = logs.states.mean(axis=0), np.ptp(logs.states, axis=0)

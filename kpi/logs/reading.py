@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow
 from numpy.typing import NDArray
 
-from kpi.arrays import Array
 from kpi.errors import InputError, at
 from kpi.logs import clock
 from kpi.logs.binary_table import READERS, read_binary_table
@@ -18,7 +17,8 @@ from kpi.logs.numbers import read_numbers
 from kpi.logs.table import EPISODE, TIME, Table, Wanted
 from kpi.logs.text_table import read_text_table
 from kpi.logs.trajectories import cut
-from kpi.problem import Problem
+from kpi.numerics.arrays import Array
+from kpi.problem.model import Model
 from kpi.problem.names import position
 
 
@@ -34,8 +34,8 @@ class Logs:
     notes: list[str]
 
 
-def read_logs(problem: Problem) -> Logs:
-    with at(problem._source):
+def read_logs(problem: Model) -> Logs:
+    with at(problem.source):
         wanted, paths = _wanted(problem), log_files(problem)
     variables = problem.states + problem.controls + problem.disturbances
     parts, notes = [], []
@@ -61,7 +61,7 @@ def read_logs(problem: Problem) -> Logs:
     return Logs(time, states, inputs, tuple(names[len(problem.states) :]), bounds, _merged(notes))
 
 
-def _wanted(problem: Problem) -> Wanted:
+def _wanted(problem: Model) -> Wanted:
     data = data_keys(problem)
     variables = problem.states + problem.controls + problem.disturbances
     with at("data.columns"):

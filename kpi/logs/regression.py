@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpi.arrays import Array
 from kpi.logs.windows import Index, Moments
+from kpi.numerics.arrays import Array
 
 _NEGLIGIBLE = 1e-10  # a share of a state's squared motion that is the quadrature's own error
 _RIDGE = 1e-14

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kpi.arrays import Array
 from kpi.errors import InputError
-from kpi.logs.model import Model
+from kpi.logs.model import Ansatz
+from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
 
 _ALLOWED = 0.05  # the rate at rest, as a share of the usual rate, that a fit may be off by
@@ -14,11 +14,11 @@ _WORTH_A_NOTE = 0.002
 
 
 def rest_inputs(
-    model: Model, refits: Sequence[Model], x: Array, usual: Array
+    model: Ansatz, refits: Sequence[Ansatz], x: Array, usual: Array
 ) -> tuple[Array, list[str]]:
     """The logged inputs at rest, and notes. ``usual`` is each state's RMS rate."""
     problem = model.problem
-    rest, given = problem._frame.rest[None], problem._given_trim
+    rest, given = problem.frame.rest[None], problem.given_trim
     inputs = np.zeros((1, len(model.logged)))
     inputs[0, : len(given)] = np.nan_to_num(given)
     free = np.flatnonzero(np.isnan(given))
@@ -58,10 +58,10 @@ def rest_inputs(
     return inputs[0], [f"The equilibrium is approximate: {seen}. That was subtracted."] * int(noted)
 
 
-def resting_equations(model: Model, inputs: Array) -> dict[str, str]:
+def resting_equations(model: Ansatz, inputs: Array) -> dict[str, str]:
     """The learned part, less whatever rate it leaves at rest under these inputs."""
-    rest = model.problem._frame.rest[None]
+    rest = model.problem.frame.rest[None]
     left = model.rate(rest, inputs[None])[0]
-    box = model.problem._frame.region.T
+    box = model.problem.frame.region.T
     size = np.abs(np.nan_to_num(model.rate(box, np.tile(inputs, (2, 1))))).max(axis=0)
     return model.equations(np.where(np.abs(left) > 1e-13 * size, -left, 0))  # sin(pi) is zero

@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 import sympy
 
-from kpi import caps
-from kpi.arrays import Array
 from kpi.errors import InputError, at
 from kpi.logs.files import data_keys
-from kpi.problem import Problem
+from kpi.numerics.arrays import Array
+from kpi.problem import caps
 from kpi.problem.expressions import exact, parse, variables
 from kpi.problem.formulas import as_text, on_rows
+from kpi.problem.model import Model
 
 DRIFT = -1
 _MOST_PROBES = 60
@@ -59,7 +59,7 @@ class Terms:
         return texts
 
 
-def candidate_terms(problem: Problem, inputs: int) -> Terms:
+def candidate_terms(problem: Model, inputs: int) -> Terms:
     data, n = data_keys(problem), len(problem.states)
     drift, gain = (
         math.comb(n + min(given["degree"], 10**6), n) if isinstance(given, dict) else len(given)
@@ -80,7 +80,7 @@ def candidate_terms(problem: Problem, inputs: int) -> Terms:
     )
 
 
-def probe_terms(problem: Problem, inputs: int, candidates: Terms) -> Terms:
+def probe_terms(problem: Model, inputs: int, candidates: Terms) -> Terms:
     """Low powers that are not candidates, with which to test whether those are enough."""
     n, known = len(problem.states), set(zip(candidates.factors, candidates.inputs, strict=True))
 
@@ -95,9 +95,9 @@ def probe_terms(problem: Problem, inputs: int, candidates: Terms) -> Terms:
     return terms.only([pair not in known for pair in zip(terms.factors, terms.inputs, strict=True)])
 
 
-def monomials(problem: Problem, degree: int) -> list[sympy.Expr]:
+def monomials(problem: Model, degree: int) -> list[sympy.Expr]:
     """In the deviations from the equilibrium, from the constant up."""
-    pairs = zip(variables("x", len(problem.states)), problem._frame.rest.tolist(), strict=True)
+    pairs = zip(variables("x", len(problem.states)), problem.frame.rest.tolist(), strict=True)
     deviations = [symbol - exact(rest) for symbol, rest in pairs]
     return [
         sympy.Mul(*factors)
@@ -106,14 +106,14 @@ def monomials(problem: Problem, degree: int) -> list[sympy.Expr]:
     ]
 
 
-def _factors(problem: Problem, key: str, given: Any) -> list[sympy.Expr]:
+def _factors(problem: Model, key: str, given: Any) -> list[sympy.Expr]:
     with at(f"data.{key}"):
         if isinstance(given, dict):
             caps.refuse_past(caps.DEGREE, given["degree"], "the degree", "Lower it.")
             return monomials(problem, given["degree"])
         inputs = variables("a", len(problem.controls + problem.disturbances))
         scope = dict(zip(problem.controls + problem.disturbances, inputs, strict=True))
-        factors = [parse(text, problem._scope | scope) for text in given]
+        factors = [parse(text, problem.scope | scope) for text in given]
         for text, factor in zip(given, factors, strict=True):
             if factor.free_symbols.intersection(inputs):
                 raise InputError(

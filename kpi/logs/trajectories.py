@@ -5,10 +5,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from kpi.arrays import Array
 from kpi.errors import InputError
 from kpi.logs.numbers import as_text
 from kpi.logs.table import EPISODE, TIME, Table
+from kpi.numerics.arrays import Array
 
 Mask = NDArray[np.bool_]
 

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from kpi.arrays import Array
 from kpi.errors import InputError
 from kpi.logs.files import data_keys
-from kpi.logs.model import Model
+from kpi.logs.model import Ansatz
 from kpi.logs.reading import Logs
 from kpi.logs.terms import Terms
+from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
 
 Index = NDArray[np.intp]
@@ -65,13 +65,13 @@ def cut_pieces(logs: Logs) -> Pieces:
     return Pieces(first, np.diff(cuts), np.searchsorted(edges, cuts[:-1], side="right"))
 
 
-def step_inputs(model: Model, logs: Logs, rows: Index) -> tuple[Array, Array]:
+def step_inputs(model: Ansatz, logs: Logs, rows: Index) -> tuple[Array, Array]:
     """The inputs at the beginning and at the end of these steps."""
     held = data_keys(model.problem).hold == "zero"
     return logs.inputs[rows], logs.inputs[rows if held else rows + 1]
 
 
-def integrals(model: Model, terms: Terms, logs: Logs, rows: Index) -> Array:
+def integrals(model: Ansatz, terms: Terms, logs: Logs, rows: Index) -> Array:
     """For each step: the integrals of the terms, the targets, and the changes.
 
     Simpson's rule needs the state in mid-step. With the model's slopes at both ends, a cubic
@@ -133,7 +133,7 @@ def bumps(logs: Logs, pieces: Pieces, duration: float) -> tuple[sparse.csr_array
     return matrix, float(np.sum(pieces.steps / np.maximum(0.8 * length, 1))), float(exposure)
 
 
-def moments(model: Model, terms: Terms, logs: Logs, pieces: Pieces, duration: float) -> Moments:
+def moments(model: Ansatz, terms: Terms, logs: Logs, pieces: Pieces, duration: float) -> Moments:
     groups, n = pieces.group.max() + 1, logs.states.shape[1]
     width = len(terms) + n
     gram, motion = np.zeros((groups, width, width)), np.zeros((groups, n))
@@ -155,7 +155,7 @@ def _batches(pieces: Pieces, steps: int) -> Iterator[Pieces]:
         yield pieces.only(part)
 
 
-def choose_duration(model: Model, terms: Terms, logs: Logs, pieces: Pieces) -> float:
+def choose_duration(model: Ansatz, terms: Terms, logs: Logs, pieces: Pieces) -> float:
     """The window that pins the coefficients down best.
 
     A longer one cancels more noise, but blurs the terms together and leaves fewer equations.

@@ -1,5 +1,1 @@
-"""What the user states: files, expressions, the plant and its cost."""
-
-from kpi.problem.problem import Problem
-
-__all__ = ["Problem"]
+"""What the user typed, checked, and turned into one plain `Model`."""

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from kpi.arrays import Array
 from kpi.errors import InputError
+from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
 from kpi.problem.plant import Plant
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import sympy
 
-from kpi import caps
 from kpi.errors import InputError, suggest
+from kpi.problem import caps
 
 Scope = Mapping[str, sympy.Expr | float]
 

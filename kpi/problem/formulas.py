@@ -8,7 +8,7 @@ import sympy
 from sympy.printing.numpy import NumPyPrinter
 from sympy.printing.str import StrPrinter
 
-from kpi.arrays import Array, RowFunction
+from kpi.numerics.arrays import Array, RowFunction
 from kpi.problem.expressions import variables
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kpi.arrays import Array, RowFunction
 from kpi.errors import InputError
+from kpi.numerics.arrays import Array, RowFunction
 
 
 def difference_jacobian(function: RowFunction, x: Array, scale: Array, step: float) -> Array:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpi import caps
-from kpi.arrays import Array
 from kpi.errors import InputError, suggest
+from kpi.numerics.arrays import Array
+from kpi.problem import caps
 from kpi.problem.expressions import spelling
 from kpi.problem.schema import ProblemKeys
 

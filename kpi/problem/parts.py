@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from kpi.arrays import Array
 from kpi.errors import InputError, at
+from kpi.numerics.arrays import Array
+from kpi.numerics.game import Frame, Game
 from kpi.problem.expressions import Scope, constant, parse, variables
 from kpi.problem.formulas import on_rows, point_text
 from kpi.problem.functions import FunctionPlant
-from kpi.problem.game import Frame, Game
 from kpi.problem.names import position
 from kpi.problem.plant import EquationPlant, Plant
 from kpi.problem.schema import ProblemKeys

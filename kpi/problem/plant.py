@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 import sympy
 
-from kpi.arrays import Array, times
 from kpi.errors import InputError
+from kpi.numerics.arrays import Array, times
 from kpi.problem.expressions import variables
 from kpi.problem.formulas import degree_at_most, derivative, on_rows, point_text
 

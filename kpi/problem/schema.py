@@ -11,8 +11,8 @@ import pydantic
 import sympy
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from kpi import caps
 from kpi.errors import InputError, suggest
+from kpi.problem import caps
 
 
 def plain(value: Any, depth: int = 0) -> Any:

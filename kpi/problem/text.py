@@ -3,8 +3,8 @@
 import codecs
 from pathlib import Path
 
-from kpi import caps
 from kpi.errors import InputError
+from kpi.problem import caps
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kpi.arrays import Array, RowFunction, dots, times
 from kpi.errors import InputError
+from kpi.numerics.arrays import Array, RowFunction, dots, times
 from kpi.problem.expressions import Scope, constant, parse, variables
 from kpi.problem.formulas import degree_at_most, derivative, on_rows, point_text
 from kpi.problem.functions import by_rows, difference_hessian

@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from kpi import caps
 from kpi.errors import InputError, at
+from kpi.problem import caps
 from kpi.problem.text import read_text
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")

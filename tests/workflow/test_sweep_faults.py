@@ -68,7 +68,7 @@ def test_the_same_command_finishes_a_sweep_killed_again_and_again(finished, stud
 
 
 def test_a_crash_loses_no_other_run_and_leaves_nothing_stale(study):
-    with (study.folder / "kpi/iteration/__init__.py").open("a") as file:
+    with (study.folder / "kpi/stages/iterate.py").open("a") as file:
         file.write(BROKEN_ITERATE)
     with (study.folder / "config/config.yaml").open("a") as file:
         file.write("  twice: {problem: twice.yaml, method: {seed: 1}}\n")

@@ -12,7 +12,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from studies import REPOSITORY, Study, free_port
 
-from kpi.plots import CAPTIONS
+from kpi.solution.figures import CAPTIONS
 
 RUNS = ["gusts-gamma=2", "gusts-gamma=4"]
 

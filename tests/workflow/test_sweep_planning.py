@@ -138,7 +138,7 @@ def test_the_benchmark_config_is_valid_and_leaves_the_method_to_the_solver(here)
 def test_every_default_run_converges():
     path = REPOSITORY / DEFAULT_CONFIG
     runs = list(expand(read_config(path, {}), path))
-    assert sum(run.problem._keys.data is not None for run in runs) == 1
+    assert sum(run.problem.keys.data is not None for run in runs) == 1
     for run in runs:
         solution = solve_quietly(run.problem, run.method.settings.model_dump())
         assert solution.status == "converged", run.name
@@ -171,13 +171,13 @@ def test_a_second_sweep_in_one_folder_is_refused(here):
 
 def test_code_or_a_log_that_changes_during_a_sweep_caches_nothing(here):
     planned = plan()
-    pool = Pool(planned.sources | {"kpi.lifting": "as it was before an edit"})
+    pool = Pool(planned.sources | {"kpi.stages.lift": "as it was before an edit"})
     game, logged = planned.runs[0].jobs, planned.runs[-1].jobs
     here.edit("config/log.csv", "\n0.00,0,", "\n0.00,0.001,")
     try:
         assert pool.run(game["sample"]).done
         assert "the logs changed" in pool.run(logged["sample"]).message
-        assert "kpi.lifting was edited" in pool.run(game["lift"]).message
+        assert "kpi.stages.lift was edited" in pool.run(game["lift"]).message
     finally:
         pool.close()
     assert not logged["sample"].output.exists()

@@ -11,8 +11,8 @@ FROM_ITERATE = ("iterate", "evaluate", "publish", "summary")
 
 def test_rewriting_touching_and_deleting_snakemakes_records_rerun_nothing(study):
     study.edit("config/game.yaml", "{state: 1, control: 1}", "{control: 1.0, state: 1e0}")
-    study.edit("kpi/cost.py", "import", "import ")
-    study.edit("kpi/sampling.py", "\nimport numpy", "\n# A comment.\nimport numpy")
+    study.edit("kpi/stages/cost.py", "import", "import ")
+    study.edit("kpi/stages/sample.py", "\nimport numpy", "\n# A comment.\nimport numpy")
     config = CONFIG.replace("figures: false\n", "") + "# A comment: é\nfigures: false\n"
     (study.folder / "config/saved.yaml").write_text(config.replace("2, 5]", "5.0, 2]"), "utf-16")
     shutil.rmtree(study.folder / ".snakemake")
@@ -69,6 +69,6 @@ def test_an_edited_log_reruns_its_run_and_an_exact_value_only_the_evaluation(stu
 
 def test_an_edited_module_reruns_the_stages_that_import_it(study):
     # `evaluate` reaches the report only through other modules.
-    study.edit("kpi/evaluation/report.py", '"format": FORMAT,', '"format": FORMAT, "edited": 1,')
+    study.edit("kpi/verdict/report.py", '"format": FORMAT,', '"format": FORMAT, "edited": 1,')
     assert jobs(study.snakemake("summary")) == {"evaluate": 4, "publish": 4, "summary": 1}
     assert '"edited"' in (study.folder / "results/runs/game-gamma=2/metrics.json").read_text()

@@ -10,13 +10,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from kpi import caps
 from kpi.errors import InputError, at, suggest
-from kpi.evaluation.settings import EvaluationSettings
-from kpi.method import Method, Settings, resolve
-from kpi.problem import Problem
+from kpi.problem import caps
+from kpi.problem.model import Model
 from kpi.problem.schema import Keys, ProblemKeys
 from kpi.problem.yaml_file import read_yaml
+from kpi.solvers.settings import Method, Settings, resolve
+from kpi.verdict.settings import EvaluationSettings
 from workflow.scripts.jobs import digest, normal
 from workflow.scripts.names import label, run_names
 
@@ -49,7 +49,7 @@ class Run:
     experiment: str
     name: str
     swept: dict[str, Any]
-    problem: Problem
+    problem: Model
     method: Method
     evaluation: dict[str, Any]
 
@@ -72,7 +72,7 @@ def expand(config: ConfigKeys, path: Path) -> Iterator[Run]:
         for values in product(*(block.sweep[key] for key in sorted(block.sweep)))
     ]
     files: dict[Path, dict[str, Any]] = {}
-    problems: dict[str, Problem] = {}
+    problems: dict[str, Model] = {}
     for (experiment, swept), name in zip(points, run_names(points), strict=True):
         block = config.experiments[experiment]
         source = path.parent / block.problem
@@ -86,7 +86,7 @@ def expand(config: ConfigKeys, path: Path) -> Iterator[Run]:
         with at(f"{place}, with {shown}" if swept else place):
             identity = repr((source, keys))
             if identity not in problems:
-                problems[identity] = Problem._assemble(keys, source=source)
+                problems[identity] = Model(keys, source=source)
             with at("method"):
                 resolved = resolve(problems[identity], method)
             with at("evaluation"):

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from kpi.errors import InputError, SolveError
-from kpi.files import replacing
-from kpi.problem import Problem
+from kpi.problem.model import Model
+from kpi.solution.files import replacing
 from workflow.scripts.jobs import Job
 
 
@@ -48,10 +48,10 @@ def read_entry(path: Path) -> Entry:
     return entry
 
 
-def problem_of(job: Job) -> Problem:
+def problem_of(job: Job) -> Model:
     return _problem(job.arguments["problem"], job.arguments["source"])
 
 
 @lru_cache(maxsize=256)
-def _problem(definition: str, source: Path) -> Problem:
-    return Problem._assemble(json.loads(definition), source=source)
+def _problem(definition: str, source: Path) -> Model:
+    return Model(json.loads(definition), source=source)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from kpi.files import write_text
+from kpi.solution.files import write_text
 
 DEFAULT_CONFIG = Path("config/config.yaml")
 CACHE = Path("results/cache")

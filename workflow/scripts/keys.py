@@ -10,8 +10,8 @@ from typing import Any
 
 import sympy
 
-from kpi.problem import Problem
 from kpi.problem.expressions import parse
+from kpi.problem.model import Model
 from workflow.scripts.config import Run
 from workflow.scripts.jobs import file_digest
 
@@ -34,9 +34,9 @@ _srepr = cache(sympy.srepr)
 
 def reads(run: Run) -> dict[str, Any]:
     problem, method = run.problem, run.method
-    frame, form = problem._frame, problem._state_cost.form
+    frame, form = problem.frame, problem.state_cost.form
     # A key that is added to problem files reruns everything, until it is given its place below.
-    unplaced = {key: value for key, value in problem._definition().items() if key not in _PLACED}
+    unplaced = {key: value for key, value in problem.definition().items() if key not in _PLACED}
     settings = method.settings.model_dump()
     settings["initial_control"] = _meaning(problem, settings["initial_control"])
     return {
@@ -50,51 +50,51 @@ def reads(run: Run) -> dict[str, Any]:
         # A listed basis counts as written too, because its texts name the coefficients.
         "lift": [frame.rest.tolist(), method.basis, _meaning(problem, method.basis)],
         "generator": [
-            [_srepr(rate) for rate in problem._known_plant.rates],  # type: ignore[attr-defined]
+            [_srepr(rate) for rate in problem.known_plant.rates],  # type: ignore[attr-defined]
             [len(problem.controls), len(problem.disturbances)],
-            problem._given_trim.tolist(),
+            problem.given_trim.tolist(),
             _learning(problem),
         ],
         "cost": _srepr(form) if isinstance(form, sympy.Basic) else form,
         "iterate": [
             problem.gamma,
-            problem._control_weight.tolist(),
-            problem._limits.tolist(),
+            problem.control_weight.tolist(),
+            problem.limits.tolist(),
             _names(problem),
             settings,
         ],
-        "evaluate": [_srepr(problem._exact_value), run.evaluation],
+        "evaluate": [_srepr(problem.exact_value), run.evaluation],
     }
 
 
-def log_digests(problem: Problem) -> dict[Path, str | None]:
-    if problem._keys.data is None:
+def log_digests(problem: Model) -> dict[Path, str | None]:
+    if problem.keys.data is None:
         return {}
     from kpi.logs.files import log_files
 
     return {path: _log_digest(path) for path in log_files(problem)}
 
 
-def logs(problem: Problem) -> Any:
-    if problem._keys.data is None:
+def logs(problem: Model) -> Any:
+    if problem.keys.data is None:
         return None
     files = [(path.name, content) for path, content in log_digests(problem).items()]
-    return [files, _names(problem), problem._keys.data.model_dump(include=_READING)]
+    return [files, _names(problem), problem.keys.data.model_dump(include=_READING)]
 
 
-def _learning(problem: Problem) -> Any:
-    if problem._keys.data is None:
+def _learning(problem: Model) -> Any:
+    if problem.keys.data is None:
         return None
-    keys = problem._keys.data.model_dump(exclude=_READING | {"files"})
+    keys = problem.keys.data.model_dump(exclude=_READING | {"files"})
     # The learned equations are text, which may quote the terms and the parameters in them.
     return [keys, {key: _meaning(problem, value) for key, value in keys.items()}]
 
 
-def _names(problem: Problem) -> Any:
+def _names(problem: Model) -> Any:
     return [problem.states, problem.controls, problem.disturbances]
 
 
-def _meaning(problem: Problem, setting: Any) -> Any:
+def _meaning(problem: Model, setting: Any) -> Any:
     if not isinstance(setting, list):
         return setting
-    return [_srepr(parse(text, problem._scope)) for text in setting]
+    return [_srepr(parse(text, problem.scope)) for text in setting]

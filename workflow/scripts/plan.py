@@ -4,7 +4,7 @@ import pickle
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kpi.files import replacing
+from kpi.solution.files import replacing
 from workflow.scripts.jobs import LAST_PLAN, Job
 
 

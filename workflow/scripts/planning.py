@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from kpi.errors import InputError, at
-from kpi.method import basis_size
 from kpi.problem.expressions import constant
+from kpi.solvers.settings import basis_size
 from workflow.scripts import keys, sources, store
 from workflow.scripts.config import Run, expand, read_config
 from workflow.scripts.jobs import STAGES, Job, digest
@@ -46,10 +46,10 @@ def make_plan(path: Path, overrides: Mapping[str, Any]) -> Plan:
 
 def _plan_run(plan: Plan, run: Run, reads: Mapping[str, Any], figures: bool) -> PlannedRun:
     problem, method = run.problem, run.method
-    definition = problem._definition()
+    definition = problem.definition()
     arguments: dict[str, Any] = {
         "problem": json.dumps(definition),
-        "source": problem._source,
+        "source": problem.source,
         "logs": keys.log_digests(problem),
         "method": method.settings.model_dump(exclude_unset=True),
         "basis": method.basis,
@@ -69,7 +69,7 @@ def _plan_run(plan: Plan, run: Run, reads: Mapping[str, Any], figures: bool) -> 
         inputs = {"evaluate": jobs["evaluate"]}
         jobs["figures"] = _job(plan, "figures", None, inputs, {}, values)
 
-    parameters = {name: problem._scope[name] for name in problem._keys.parameters}
+    parameters = {name: problem.scope[name] for name in problem.keys.parameters}
     key = digest(run.experiment, run.name, jobs["evaluate"].key, parameters)
     about = {"experiment": run.experiment, "run": run.name, "key": key, "swept": run.swept}
     numbers = {name: _number(run, value) for name, value in run.swept.items()}
@@ -100,15 +100,15 @@ def _number(run: Run, value: Any) -> Any:
     """A swept value such as `pi/2` as a number, which plots can put on an axis."""
     if isinstance(value, str):
         with suppress(InputError):
-            return constant(value, run.problem._scope)
+            return constant(value, run.problem.scope)
     return value
 
 
 def _check_basis(run: Run) -> None:
     """A listed basis may be dependent or not finite, which only its values show."""
     if isinstance(run.method.basis, list):
-        from kpi.lifting import lift
-        from kpi.sampling import Samples, draw
+        from kpi.stages.lift import lift
+        from kpi.stages.sample import Samples, draw
 
         states = draw(run.problem, run.method.samples, run.method.settings.seed)
         lift(run.problem, run.method.basis, Samples(states))

@@ -6,9 +6,9 @@ import shutil
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from kpi.evaluation.report import FORMAT, METRICS
-from kpi.files import replacing, write_text
-from kpi.problem import Problem
+from kpi.problem.model import Model
+from kpi.solution.files import replacing, write_text
+from kpi.verdict.report import FORMAT, METRICS, answer_in, record_of
 from workflow.scripts.entries import problem_of, read_entry
 from workflow.scripts.folders import withdraw
 from workflow.scripts.jobs import RUNS, STAGES, Job, normal, write_receipt
@@ -21,8 +21,8 @@ def publish(job: Job) -> None:
     figures = sorted(job.inputs["figures"].glob("*.png")) if "figures" in job.inputs else []
     solution = None
     if entry.failure is None:
-        solution = restated(entry.value._solution, job)
-        record = entry.value._record()
+        solution = restated(answer_in(entry.value), job)
+        record = record_of(entry.value)
     else:
         record = {"format": FORMAT, "status": str(entry.failure.status), "verified": False}
         record |= {"reason": entry.failure.reason, "metrics": dict.fromkeys(METRICS)}
@@ -46,18 +46,18 @@ def publish(job: Job) -> None:
 
 
 def _settings(
-    problem: Problem,
+    problem: Model,
     method: Mapping[str, Any],
     evaluation: Mapping[str, Any],
     swept: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Every setting of the run, under the dotted key that would sweep it."""
-    keys = problem._definition()
-    keys["parameters"] = {name: problem._scope[name] for name in problem._keys.parameters}
+    keys = problem.definition()
+    keys["parameters"] = {name: problem.scope[name] for name in problem.keys.parameters}
     if problem.disturbances:
         keys["gamma"] = problem.gamma
-    if problem._keys.data is not None:
-        keys["data"] = problem._keys.data.model_dump()
+    if problem.keys.data is not None:
+        keys["data"] = problem.keys.data.model_dump()
     settings = dict(_dotted(keys | dict(method) | {"evaluation": evaluation}))
     return normal(settings | {key: value for key, value in swept.items() if value is not None})
 

@@ -13,7 +13,7 @@ from workflow.scripts.jobs import Job, file_digest
 
 def sample(job: Job) -> None:
     from kpi.errors import InputError
-    from kpi.sampling import Samples, sample
+    from kpi.stages.sample import Samples, sample
 
     problem, given = problem_of(job), job.arguments
 
@@ -30,45 +30,46 @@ def sample(job: Job) -> None:
 
 
 def lift(job: Job) -> None:
-    from kpi.lifting import lift
+    from kpi.stages.lift import lift
 
     compute(job, partial(lift, problem_of(job), job.arguments["basis"]))
 
 
 def generator(job: Job) -> None:
-    from kpi.generator import fit_generator
+    from kpi.stages.generator import fit_generator
 
     compute(job, partial(fit_generator, problem_of(job)))
 
 
 def cost(job: Job) -> None:
-    from kpi.cost import fit_cost
+    from kpi.stages.cost import fit_cost
 
     compute(job, partial(fit_cost, problem_of(job)))
 
 
 def iterate(job: Job) -> None:
-    from kpi.iteration import iterate
-    from kpi.method import resolve
+    from kpi.solvers.settings import resolve
+    from kpi.stages.iterate import iterate
 
     problem = problem_of(job)
     compute(job, partial(iterate, problem, resolve(problem, job.arguments["method"])))
 
 
 def evaluate(job: Job) -> None:
-    from kpi.evaluation import evaluate
+    from kpi.stages.evaluate import evaluate
     from workflow.scripts.restating import restated
 
     compute(job, lambda solution: evaluate(restated(solution, job), **job.arguments["evaluation"]))
 
 
 def figures(job: Job) -> None:
-    from kpi.plots import save_figures
+    from kpi.solution.figures import save_figures
+    from kpi.verdict.report import answer_in
 
     report = read_entry(job.inputs["evaluate"]).value
     # A folder appears whole or not at all, as every file in the cache does.
     scratch = job.output.with_name(f".{secrets.token_hex(6)}.part")
     scratch.mkdir(parents=True)
     if report is not None:
-        save_figures(report._solution, report, scratch)
+        save_figures(answer_in(report), report, scratch)
     scratch.rename(job.output)

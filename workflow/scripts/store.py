@@ -14,7 +14,7 @@ DATABASE = Path("mlflow.db")
 DEFAULT_URI = f"sqlite:///{DATABASE}"
 ARTIFACTS = Path("mlruns")
 KEY_TAG = "kpi.key"  # names the result
-FILES_TAG = "kpi.files"  # names the version of its files
+FILES_TAG = "kpi.solution.files"  # names the version of its files
 # A saved view, which MLflow keeps as a tag. Without one, its table of runs shows no metric.
 VIEW = "kpi"
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"

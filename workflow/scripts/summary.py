@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from kpi.files import replacing
+from kpi.solution.files import replacing
 from workflow.scripts.jobs import COMPARISON, SUMMARY, Job, write_receipt
 from workflow.scripts.names import label
 from workflow.scripts.rows import UNFINISHED, record_of

@@ -72,7 +72,7 @@ class Sweep:
         return {"run": names, "figure": wildcards.figure}
 
     def caption(self, figure: str) -> str:
-        from kpi.plots import CAPTIONS
+        from kpi.solution.figures import CAPTIONS
 
         return CAPTIONS[figure]
 

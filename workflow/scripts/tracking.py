@@ -11,7 +11,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
 
-from kpi.files import write_text
+from kpi.solution.files import write_text
 from workflow.scripts import store
 from workflow.scripts.folders import read_record
 from workflow.scripts.jobs import RUNS, Job, digest, write_receipt

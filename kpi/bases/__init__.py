@@ -1,0 +1,1 @@
+"""Families of functions in which the value is written."""

@@ -1,0 +1,1 @@
+"""The result, its file, its figures and its exports."""

@@ -1,0 +1,131 @@
+"""`Answer`: a value function, the two feedback laws that follow from it, and how it was found."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpi.bases.basis import Basis, from_record
+from kpi.errors import InputError, Status
+from kpi.numerics.arrays import Array
+from kpi.numerics.loop import Loop
+from kpi.problem.model import Model
+from kpi.problem.names import as_rows
+from kpi.solution import file
+
+
+class Answer:
+    """What stands behind a `kpi.Solution`. States are (n,) or (rows, n), in user units."""
+
+    status = Status.CONVERGED
+
+    def __init__(self, problem: Model, basis: Basis, result: file.Result) -> None:
+        self.problem = problem
+        self.basis, self.result = basis, result
+        factors = basis.terms()
+        if set(factors) != set(result.coefficients):
+            raise InputError("coefficients: the terms are not those of the basis.")
+        self.vector = np.array([result.coefficients[t] / f for t, f in factors.items()])
+        self._terms = list(factors)
+        self.slope = basis.slope(self.vector)
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """V as a sum of terms: each term's coefficient."""
+        return {term: self.result.coefficients[term] for term in self._terms}
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """For each iteration on the final basis: its change of V, residual and coefficients."""
+        return [
+            {
+                "iteration": number,
+                "change": step.change,
+                "residual": step.residual,
+                "coefficients": dict(zip(self._terms, step.coefficients, strict=True)),
+            }
+            for number, step in enumerate(self.result.history, start=1)
+        ]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method settings that were used, whether given or chosen."""
+        return self.result.model_dump(include={"settings"})["settings"]
+
+    @property
+    def attempts(self) -> list[dict[str, Any]]:
+        """The fits that were tried, in order, and how each fared."""
+        return self.result.model_dump(include={"attempts"})["attempts"]
+
+    @property
+    def notes(self) -> list[str]:
+        """What limits this solution, in plain words."""
+        return list(self.result.notes)
+
+    def value(self, x: ArrayLike) -> Any:
+        """V(x): a number for one state, (rows,) for rows."""
+        z = self._scaled(x)
+        blocks = np.array_split(z, 1 + len(z) * self.basis.size // 5_000_000)
+        value = np.concatenate([self.basis.values(rows) @ self.vector for rows in blocks])
+        return value if np.ndim(x) == 2 else float(value[0])
+
+    def control(self, x: ArrayLike) -> Array:
+        """The input to apply, with sign, trim and limits."""
+        game = self.problem.game
+        u = np.clip(game.trim + self._inputs(x)[:, : game.m], *self.problem.limits.T)
+        return u if np.ndim(x) == 2 else u[0]
+
+    def disturbance(self, x: ArrayLike) -> Array:
+        """The worst-case disturbance. It is zero where gamma is infinite."""
+        game, inputs = self.problem.game, self._inputs(x)
+        w = np.zeros((len(inputs), len(self.problem.disturbances)))
+        w[:, : game.p] = inputs[:, game.m :]
+        return w if np.ndim(x) == 2 else w[0]
+
+    def save(self, path: Path) -> None:
+        file.write(path, self.problem, self.basis, self.result)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self.problem, self.basis.record(), self.result)
+
+    def _scaled(self, x: ArrayLike) -> Array:
+        return self.problem.frame.to_scaled(as_rows(x, self.problem.states, "x"))
+
+    def _inputs(self, x: ArrayLike) -> Array:
+        game, z = self.problem.game, self._scaled(x)
+        return game.best_inputs(game.fields(z)[1], self.slope(z))
+
+    def loop(self, adversary: bool = False) -> Loop:
+        return Loop(self.problem.game, self.slope, adversary=adversary)
+
+    @classmethod
+    def from_steps(
+        cls,
+        problem: Model,
+        basis: Basis,
+        steps: Sequence[Array],
+        changes: Sequence[float],
+        residuals: Sequence[float],
+        settings: dict[str, Any],
+        notes: Sequence[str],
+        attempts: Sequence[dict[str, Any]],
+    ) -> Self:
+        terms = basis.terms()
+        rows = (np.array(steps) * [*terms.values()]).tolist()
+        result = file.Result(
+            coefficients=dict(zip(terms, rows[-1], strict=True)),
+            history=[
+                file.Step(change=change, residual=residual, coefficients=row)
+                for change, residual, row in zip(changes, residuals, rows, strict=True)
+            ],
+            settings=settings,
+            notes=[*(problem.learned or {}).get("notes", []), *notes],
+            attempts=list(attempts),
+        )
+        return cls(problem, basis, result)
+
+
+def _rebuild(problem: Model, record: dict[str, Any], result: file.Result) -> Answer:
+    return Answer(problem, from_record(problem, record), result)

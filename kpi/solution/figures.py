@@ -1,0 +1,191 @@
+"""The figures of one run. They use no pyplot, so they are safe in threads and need no screen."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from kpi.numerics.arrays import Array, rms
+from kpi.solution.answer import Answer
+from kpi.solution.files import replacing
+from kpi.solution.text import rounded
+from kpi.verdict.accuracy import exact_values
+from kpi.verdict.report import Report, starts_in
+
+CAPTIONS = {
+    "coefficients": "The largest coefficients of V by iteration, with exact values dashed, and "
+    "the errors by iteration.",
+    "responses": "States, controls and disturbances from the costliest start, under the initial, "
+    "linear and computed controllers. Dashed lines meet the computed worst-case disturbance.",
+    "value": "The value function, and its error or the residual of the Isaacs equation. States "
+    "other than the first two are at the equilibrium.",
+    "region": "The starts that settle under the computed controller and under the linear design, "
+    "and the level of V below which every check holds.",
+    "fit": "Predicted against measured states, on log data that was held back from the fit.",
+}
+_STYLES = {"initial": ("#999999", 4.0), "linear": ("#D55E00", 1.5), "computed": ("#0072B2", 1.8)}
+_MOST_TERMS = 10
+_MOST_PANELS = 4, 2, 2  # states, controls, disturbances
+
+
+def save_figures(solution: Answer, report: Report, folder: Path) -> list[Path]:
+    """Write each figure as a PNG file named as in CAPTIONS."""
+    with np.errstate(all="ignore"):
+        figures = {
+            "coefficients": _coefficients(solution, report),
+            "responses": _responses(solution, report),
+            "value": _value(solution),
+            "region": _region(solution, report),
+        }
+    if solution.problem.learned is not None:
+        from kpi.logs.figure import fit_figure
+
+        figures["fit"] = fit_figure(solution.problem)
+    for name, figure in figures.items():
+        with replacing(folder / f"{name}.png") as scratch:
+            figure.savefig(scratch, dpi=110)
+    return [folder / f"{name}.png" for name in figures]
+
+
+def _pair() -> tuple[Figure, Axes, Axes]:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    return figure, left, right
+
+
+def _coefficients(solution: Answer, report: Report) -> Figure:
+    figure, left, right = _pair()
+    final, history = solution.coefficients, solution.history
+    steps = np.arange(1, len(history) + 1)
+    terms = [term for term in final if not term.startswith("rbf[")]
+    terms = sorted(terms, key=lambda term: -abs(final[term]))[:_MOST_TERMS]
+    lines = []
+    for term in terms:
+        lines += left.plot(steps, [step["coefficients"][term] for step in history], ".-")
+        if report.coefficient_errors:
+            exact = final[term] - report.coefficient_errors[term]
+            left.axhline(exact, color=lines[-1].get_color(), linestyle="--", linewidth=1)
+    labels = [term if len(term) <= 40 else f"{term[:37]}..." for term in map(rounded, terms)]
+    left.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    shown = (
+        f"{len(terms)} of {len(final)} coefficients" if len(terms) < len(final) else "Coefficients"
+    )
+    left.set_title(shown + " (exact: dashed)" * bool(report.coefficient_errors))
+    for name in report.history[0]:
+        right.semilogy(steps, [max(step[name], 1e-17) for step in report.history], ".-", label=name)
+    right.legend(fontsize=8)
+    right.set_title("Errors")
+    for axes in (left, right):
+        axes.set(xlabel="iteration", xlim=(0.5, len(steps) + 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
+def _responses(solution: Answer, report: Report) -> Figure:
+    problem = solution.problem
+    groups = {"states": problem.states, "controls": problem.controls}
+    groups["disturbances"] = problem.disturbances[: problem.game.p]
+    panels = [
+        (kind, index, name)
+        for (kind, names), most in zip(groups.items(), _MOST_PANELS, strict=True)
+        for index, name in enumerate(names[:most])
+    ]
+    figure = Figure(figsize=(8, 0.9 + 1.6 * len(panels)), layout="constrained")
+    for axes, (kind, index, name) in zip(
+        figure.subplots(len(panels), sharex=True), panels, strict=True
+    ):
+        ours = []
+        for response in report.responses:
+            if kind == "disturbances" and not response.adversary:
+                continue
+            colour, width = _STYLES[response.controller]
+            signal = getattr(response, kind)[:, index]
+            style = "--" if response.adversary else "-"
+            axes.plot(response.time, signal, style, color=colour, linewidth=width, alpha=0.85)
+            ours += [signal] * (response.controller == "computed")
+        # A controller that runs away must not flatten the others.
+        low, high = np.concatenate(ours).min(), np.concatenate(ours).max()
+        if np.isfinite(high - low) and high > low:
+            bottom, top = axes.get_ylim()
+            axes.set_ylim(max(bottom, low - 2 * (high - low)), min(top, high + 2 * (high - low)))
+        axes.set_ylabel(name)
+        axes.grid(alpha=0.25)
+    axes.set_xlabel("time")
+    key = [Line2D([], [], color=c, linewidth=w, label=name) for name, (c, w) in _STYLES.items()]
+    if problem.game.p:
+        key.append(Line2D([], [], color="black", linestyle="--", label="with the adversary"))
+    figure.legend(handles=key, loc="outside upper center", ncols=4)
+    return figure
+
+
+def _plane(solution: Answer) -> tuple[list[Array], Array]:
+    """A grid over the first two states, and its points as scaled states."""
+    frame = solution.problem.frame
+    ticks = [
+        np.linspace(low, high, 70 if len(frame.rest) > 1 else 300) for low, high in frame.region[:2]
+    ]
+    grid = list(np.meshgrid(*ticks))
+    x = np.tile(frame.rest, (grid[0].size, 1))
+    x[:, : len(grid)] = np.column_stack([part.ravel() for part in grid])
+    return grid, frame.to_scaled(x)
+
+
+def _value(solution: Answer) -> Figure:
+    figure, left, right = _pair()
+    problem, game = solution.problem, solution.problem.game
+    grid, z = _plane(solution)
+    value, exact = solution.value(game.frame.to_user(z)), exact_values(problem, z)
+    if exact is None:
+        title = "Isaacs residual over RMS of q"
+        miss = game.isaacs(z, solution.slope(z)) / (rms(game.state_cost(z)) or 1.0)
+    else:
+        title, miss = "V minus the exact V", value - exact
+    for axes, heading, field in ((left, "V", value), (right, title, miss)):
+        axes.set(title=heading, xlabel=problem.states[0])
+        if game.n == 1:
+            axes.plot(grid[0], field)
+            continue
+        field = np.ma.masked_invalid(field.reshape(grid[0].shape))
+        if axes is left:
+            filled = axes.contourf(*grid, field, 20)
+        else:
+            reach = max(float(np.abs(field).max()), 1e-16)
+            filled = axes.contourf(*grid, field, np.linspace(-reach, reach, 22), cmap="RdBu_r")
+        figure.colorbar(filled, ticks=MaxNLocator(7))
+        axes.set_ylabel(problem.states[1])
+    if game.n > 2:
+        figure.suptitle("The other states are at the equilibrium", fontsize=9)
+    return figure
+
+
+def _region(solution: Answer, report: Report) -> Figure:
+    figure, left, right = _pair()
+    problem, starts, level = solution.problem, starts_in(report), report.metrics["verified_level"]
+    x = problem.frame.to_user(starts.z)
+    height: Callable[[Array], Array] = solution.value if x.shape[1] == 1 else lambda x: x[:, 1]
+    sides = (left, "Computed", starts.settled), (right, "Linear design", starts.linear_settled)
+    for axes, name, settled in sides:
+        axes.plot(x[settled, 0], height(x)[settled], ".", color="#0072B2", label="settles")
+        axes.plot(x[~settled, 0], height(x)[~settled], "x", color="#D55E00", label="does not")
+        axes.set(title=f"{name}: {settled.sum()} of {len(x)} settle", xlabel=problem.states[0])
+        axes.set_ylabel(problem.states[1] if x.shape[1] > 1 else "V")
+        axes.locator_params(axis="x", nbins=5)
+    left.use_sticky_edges = False  # or the level set would crop the starts at the corners
+    key = left.get_legend_handles_labels()[0]
+    if level:
+        grid, z = _plane(solution)
+        value = solution.value(problem.frame.to_user(z)).reshape(grid[0].shape)
+        if x.shape[1] == 1:
+            left.axhspan(0, level, color="#009E73", alpha=0.2)
+        elif value.min() < level:
+            left.contourf(*grid, value, [value.min(), level], colors="#009E73", alpha=0.2)
+        label = f"checks hold (V < {level:.3g})"
+        key.append(Line2D([], [], color="#009E73", alpha=0.2, linewidth=10, label=label))
+    figure.legend(handles=key, loc="outside lower center", ncols=3)
+    if x.shape[1] > 2:
+        figure.suptitle("Starts are projected; the level set is cut at the equilibrium", fontsize=9)
+    return figure

@@ -1,0 +1,139 @@
+"""`solution.json`: its layout, and reading it without trusting it."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, FiniteFloat
+
+from kpi.bases.basis import Basis, from_record
+from kpi.errors import InputError, at
+from kpi.problem.model import Model
+from kpi.problem.schema import Keys
+from kpi.solution.files import write_text
+from kpi.solvers.settings import resolve
+
+FORMAT = 1
+
+
+class Step(Keys):
+    change: FiniteFloat
+    residual: FiniteFloat
+    coefficients: list[FiniteFloat]  # in the order of the basis
+
+
+class Result(Keys):
+    coefficients: dict[str, FiniteFloat]  # in the user's units
+    history: Annotated[list[Step], Field(min_length=1)]
+    settings: dict[str, Any]
+    notes: list[str]
+    attempts: list[dict[str, Any]]
+
+
+class _BasisKeys(Keys):
+    degree: int | None = None
+    expressions: list[str] | None = None
+    rbf: int | None = None
+    transform: list[list[FiniteFloat]] = []
+    centres: list[list[FiniteFloat]] = []
+    widths: list[Annotated[FiniteFloat, Field(gt=0)]] = []
+
+
+class _File(Result):
+    format: Literal[1]
+    status: Literal["converged"]
+    problem: dict[str, Any]
+    equilibrium: dict[str, FiniteFloat]
+    learned: dict[str, Any] | None = None
+    basis: _BasisKeys
+
+
+def write(path: Path, problem: Model, basis: Basis, result: Result) -> None:
+    if problem.function is not None or callable(problem.keys.cost.state):
+        raise InputError(
+            "a plant or cost given as a Python function cannot be saved, because a solution file "
+            "holds no code. Write it as equations, or solve again where you need the controller."
+        )
+    content = {
+        "format": FORMAT,
+        "status": "converged",
+        "problem": problem.definition(),
+        "equilibrium": problem.equilibrium,
+        "learned": problem.learned,
+        "basis": basis.record(),
+    } | result.model_dump()
+    # One line a key, and one a coefficient: indenting the long arrays would double the size.
+    lines = [
+        f'"{key}": '
+        + json.dumps(
+            value,
+            ensure_ascii=False,
+            allow_nan=False,
+            indent=1 if key in ("problem", "coefficients") else None,
+        )
+        for key, value in content.items()
+    ]
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read(path: Path) -> tuple[Model, Basis, Result]:
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"is damaged or is not JSON ({error}). Restore it, or solve again."
+        ) from None
+    version = content.get("format") if isinstance(content, dict) else None
+    if type(version) is not int:
+        raise InputError("is not a solution file: it has no 'format' number. Check the path.")
+    if "metrics" in content:
+        raise InputError(
+            "holds a run's metrics, not its solution. Use the solution.json beside it."
+        )
+    if version > FORMAT:
+        raise InputError(
+            f"has format {version}, and this kpi reads formats up to {FORMAT}. Upgrade kpi."
+        )
+    try:
+        return _unpack(_File.checked(content))
+    except InputError as error:
+        raise InputError(f"is damaged. Restore it, or solve again. {error}") from None
+
+
+def _unpack(file: _File) -> tuple[Model, Basis, Result]:
+    if file.learned is not None:
+        from kpi.logs.record import LearnedKeys
+
+        with at("learned"):
+            LearnedKeys.checked(file.learned)
+    with at("problem"):
+        problem = Model(file.problem, learned=file.learned)
+        rest = problem.equilibrium
+    if rest.keys() != file.equilibrium.keys() or not np.allclose(
+        [*rest.values()], [file.equilibrium[name] for name in rest], rtol=1e-6, atol=1e-9
+    ):
+        raise InputError("equilibrium: it is not that of the stored problem.")
+    with at("settings"):
+        resolve(problem, file.settings)
+    basis = from_record(problem, _basis_record(problem, file.basis))
+    if any(len(step.coefficients) != basis.size for step in file.history):
+        raise InputError("history: a step does not have one coefficient for each term.")
+    return problem, basis, Result(**{key: getattr(file, key) for key in Result.model_fields})
+
+
+def _basis_record(problem: Model, keys: _BasisKeys) -> dict[str, Any]:
+    record = keys.model_dump(exclude_defaults=True)
+    sizes = {kind: record[kind] for kind in ("degree", "rbf") if kind in record}
+    resolve(problem, {"basis": keys.expressions or sizes})
+    n = len(problem.states)
+    if (keys.degree is None) == (keys.expressions is None):
+        raise InputError("basis: it needs either 'degree' or 'expressions'.")
+    if keys.rbf and not (
+        [*map(len, keys.transform)] == [n] * n
+        and [*map(len, keys.centres)] == [n] * keys.rbf == [n] * len(keys.widths)
+    ):
+        raise InputError("basis: the radial functions' arrays have the wrong shapes.")
+    return record

@@ -1,0 +1,1 @@
+"""The ways to a value function, and the choice among them."""

@@ -1,0 +1,57 @@
+"""A value function that an iteration has produced, and the checks on it that need no rollout."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kpi.bases.basis import Basis
+from kpi.errors import SolveError, Status
+from kpi.numerics.arrays import Array
+from kpi.numerics.loop import Loop
+from kpi.problem.formulas import point_text
+from kpi.problem.model import Model
+
+# A finite time step or a small basis can leave V a little negative where the true V is flat.
+_DIP = 0.02
+_MEND = "Try sampling: trajectories or another basis, or leave the settings to the solver."
+
+
+@dataclass
+class Candidate:
+    basis: Basis
+    steps: list[Array]  # the coefficients after each iteration
+    changes: list[float]
+    residuals: list[float]
+    settings: dict[str, Any]  # those that were used
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.steps[-1]
+
+    def loop(self, problem: Model, adversary: bool = False) -> Loop:
+        return Loop(problem.game, self.basis.slope(self.coefficients), adversary=adversary)
+
+
+def check_pointwise(problem: Model, candidate: Candidate, z: Array) -> None:
+    """Raise if V cannot be the value function, as seen at the fresh states z."""
+    z = np.vstack([z, 0.2 * z])
+    value = candidate.basis.values(z) @ candidate.coefficients
+    if not value.min() >= 0:
+        where = point_text(problem.states, problem.frame.to_user(z[value.argmin()]))
+        seen = f"V is negative ({value.min():.3g}, against a largest value of {value.max():.3g})"
+        if not value.min() >= -_DIP * value.max():
+            raise SolveError(Status.INVALID_VALUE, f"{seen} at {where}. {_MEND}")
+        if value.min() < -1e-9 * value.max():
+            candidate.notes.append(f"{seen} at {where}.")
+    # With the adversary too: an equation has many solutions, and only the value is stabilising.
+    for adversary in (False, True)[: 1 + bool(problem.game.p)]:
+        growth = candidate.loop(problem, adversary).growth(z)
+        if growth > 0:
+            raise SolveError(
+                Status.INVALID_VALUE,
+                "the iteration ended at a V whose feedback leaves the equilibrium unstable"
+                f"{' under the worst disturbance' * adversary}, with a mode that grows at rate "
+                f"{growth:.3g}. {_MEND}",
+            )

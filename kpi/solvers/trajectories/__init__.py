@@ -1,0 +1,1 @@
+"""Policy iteration along closed-loop trajectories."""

@@ -1,0 +1,1 @@
+"""The six stages, in the paper's order: sample, lift, generator, cost, iterate, evaluate."""

@@ -1,0 +1,15 @@
+"""The `evaluate` stage: judge a solution on states that its fit never saw."""
+
+from typing import Any
+
+import numpy as np
+
+from kpi.solution.answer import Answer
+from kpi.verdict.checks import Trial
+from kpi.verdict.report import Report
+from kpi.verdict.settings import EvaluationSettings
+
+
+def evaluate(answer: Answer, **settings: Any) -> Report:
+    with np.errstate(all="ignore"):
+        return Trial(answer, EvaluationSettings.checked(settings)).report()

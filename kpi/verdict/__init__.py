@@ -1,0 +1,1 @@
+"""Whether a solution can be trusted, judged on states that its fit never saw."""

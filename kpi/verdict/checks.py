@@ -1,0 +1,273 @@
+"""The checks behind `verified`, and the level of V below which they hold."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kpi.numerics.arrays import Array, rms
+from kpi.numerics.evidence import gather
+from kpi.numerics.loop import Rollout, negative
+from kpi.problem.formulas import point_text
+from kpi.solution.answer import Answer
+from kpi.stages.sample import Stream, spread, spread_with_corners
+from kpi.verdict.accuracy import errors
+from kpi.verdict.gain import measure_gain
+from kpi.verdict.report import METRICS, Finding, Report, Starts
+from kpi.verdict.responses import reference_loops
+from kpi.verdict.settings import EvaluationSettings
+
+_MISMATCH = 0.2  # how far V may be from the simulated cost, on average
+_GAP = 0.02  # unless the controller's best reply to that cost would save less than this
+_GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
+_BROKEN = 0.5  # a breach of the dissipation inequality that is worth a note
+_FAR, _RUNAWAY = 3, 100  # times the region
+_RICHER = "Try a richer basis with sampling: trajectories, or leave the settings to the solver"
+
+
+class Trial:
+    def __init__(self, solution: Answer, settings: EvaluationSettings) -> None:
+        self.solution, self.game, self.loop = solution, solution.problem.game, solution.loop()
+        rng = self.rng = np.random.default_rng([settings.seed, Stream.VERDICT])
+        self.points = spread(self.game.frame.box, 2000 + solution.basis.size, rng)
+        self.starts = spread_with_corners(self.game.frame.box, settings.starts, rng)
+        self.pace = self.loop.pace(self.starts)
+        self.findings: list[Finding] = []
+        self.notes: list[str] = []
+        self.metrics: dict[str, Any] = dict.fromkeys(METRICS)
+        self.easier = "widen the limits, " * self.game.limited + "shrink the region"
+        self.easier += " or raise gamma" * bool(self.game.p)
+        self.level = np.inf  # the least V at which a check has failed
+
+    def report(self) -> Report:
+        coefficient_errors, history = errors(self.solution, self.points)
+        self.metrics |= history[-1] | {"iterations": len(history)}
+        self.measure_residual()
+        self.check_positive()
+        stable = self.check_stable()
+        rollout = self.settle()
+        if stable:
+            self.check_settling(rollout)
+            self.note_excursion(rollout)
+            self.check_value(rollout)
+            if self.game.p:
+                self.check_gain()
+        self.metrics["settled_share"] = rollout.settled.mean()
+        linear_settled = self.compare_with_linear(rollout)
+        if self.solution.problem.learned is not None:
+            from kpi.verdict.resampled import judge_learned
+
+            metrics, findings = judge_learned(self.solution, self.starts)
+            self.metrics |= metrics
+            self.findings += findings
+            self.level = 0 if findings else self.level
+        value = self.value(np.vstack([self.points, self.starts]))
+        self.metrics["verified_level"] = max(min(self.level, value.max()), 0)
+        self.metrics["verified_share"] = np.mean(value[: len(self.points)] < self.level) * (
+            self.level > 0
+        )
+        return Report(
+            self.findings,
+            self.notes,
+            {name: _number(number) for name, number in self.metrics.items()},
+            coefficient_errors,
+            history,
+            self.solution,
+            Starts(self.starts, rollout.settled, rollout.cost, linear_settled),
+        )
+
+    def settle(self) -> Rollout:
+        """A start that only ran out of steps, as under a high gain far from rest, gets more."""
+        first = self.loop.rollout(self.starts, self.pace)
+        near = np.abs(first.flow.values[:, : self.game.n]).max(axis=1) < _RUNAWAY
+        late = np.flatnonzero(~first.settled & near & (first.flow.time < 0.99 * self.pace.horizon))
+        if 0 < len(late) < len(self.starts) / 10:
+            pace = replace(self.pace, stiff=True, rounds=2 * self.pace.rounds)
+            second = self.loop.rollout(self.starts[late], pace)
+            first.settled[late], first.cost[late] = second.settled, second.cost
+            first.reach[late] = second.reach
+        return first
+
+    def value(self, z: Array) -> Array:
+        return self.solution.value(self.game.frame.to_user(z))
+
+    def fail(self, check: str, text: str, failing: Array) -> None:
+        """Record a finding at the first of these states. ``text`` has {} where that goes."""
+        names, x = self.solution.problem.states, self.game.frame.to_user(failing[0])
+        state = dict(zip(names, x.tolist(), strict=True))
+        self.findings.append(Finding(text.replace("{}", point_text(names, x)), check, state))
+        self.level = min(self.level, float(np.nan_to_num(self.value(failing)).min()))
+
+    def measure_residual(self) -> None:
+        z = np.vstack([self.points, self.starts])
+        isaacs = self.game.isaacs(z, self.loop.slope(z))
+        size = rms(self.game.state_cost(self.points)) or 1.0
+        self.metrics["residual"] = rms(isaacs[: len(self.points)]) / size
+        self.metrics["dissipation_violation"] = max(isaacs.max(), 0) / size
+
+    def check_positive(self) -> None:
+        # Random states can miss a narrow cone, so V is also tried along its own axes.
+        hessian = self.loop.slope(1e-4 * np.eye(self.game.n))
+        axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T))[1].T
+        near = np.vstack([self.starts, np.clip(np.vstack([axes, -axes]), *self.game.frame.box.T)])
+        z = np.vstack([self.points, *(size * near for size in (1, 0.3, 0.1, 0.01))])
+        value = self.value(z)
+        below = np.flatnonzero(negative(value, z) | (value.max() <= 0 < self.metrics["residual"]))
+        if len(below):
+            worst = below[value[below].argmin()]
+            self.fail(
+                "positive",
+                f"V is not positive: it is {value[worst]:.3g} at {{}}, so it is not the value "
+                f"function. {_RICHER}.",
+                z[[worst]],
+            )
+
+    def check_stable(self) -> bool:
+        rest = np.zeros((1, self.game.n))
+        drift = np.abs(self.loop.motion(rest).velocity).max()
+        growth = self.loop.growth(self.starts)
+        if not drift <= 1e-5 * self.pace.slow:
+            self.fail(
+                "stable",
+                "The controller does not hold the plant at {}, because V has a slope there. "
+                "Remove the terms of the basis that are linear at the equilibrium.",
+                rest,
+            )
+        elif growth > 0:
+            self.fail(
+                "stable",
+                f"The equilibrium {{}} is unstable: a mode grows at rate {growth:.3g}. {_RICHER}.",
+                rest,
+            )
+        else:
+            return True
+        return False
+
+    def check_settling(self, rollout: Rollout) -> None:
+        lost = np.flatnonzero(~rollout.settled)
+        if not len(lost):
+            return
+        lost = lost[np.argsort(self.value(self.starts[lost]))]
+        end, time = rollout.flow.values[lost[0], : self.game.n], rollout.flow.time[lost[0]]
+        if np.abs(end).max() > _RUNAWAY:
+            fate = "runs away"
+        else:
+            where = point_text(self.solution.problem.states, self.game.frame.to_user(end))
+            fate = f"is still at {where} at time {time:.3g}"
+        self.fail(
+            "settles",
+            f"{len(lost)} of {len(self.starts)} starts do not settle. From {{}} the plant {fate}. "
+            f"{_RICHER}. If they were left to it, {self.easier}.",
+            self.starts[lost],
+        )
+
+    def note_excursion(self, rollout: Rollout) -> None:
+        reach = np.where(rollout.settled, rollout.reach, 0)
+        if reach.max() <= _FAR:
+            return
+        start, names = self.starts[[reach.argmax()]], self.solution.problem.states
+        paths = self.loop.rollout(start, self.pace, record=True).flow.paths
+        assert paths is not None
+        z = paths.values[:, : self.game.n]
+        row, column = np.unravel_index(np.abs(z).argmax(), z.shape)
+        first, far = self.game.frame.to_user(np.vstack([start, z[row]]))
+        self.notes.append(
+            f"From {point_text(names, first)} the plant goes far outside the region before it "
+            f"settles, to {names[column]} = {far[column]:.4g}. Check that the model holds there, "
+            "and that this is safe."
+        )
+
+    def check_value(self, calm: Rollout) -> None:
+        """V must be the cost that the policies run up, or else give the best control anyway."""
+        z, contest = self.starts[calm.settled][::3], self.solution.loop(adversary=True)
+        if not len(z):
+            return
+        rollout = contest.rollout(z, contest.pace(z), 1e-5, record=True)
+        ended = rollout.settled
+        if self.game.p and not ended.all():
+            where = point_text(self.solution.problem.states, self.game.frame.to_user(z[~ended][0]))
+            self.notes.append(
+                f"The computed worst-case disturbance keeps the plant from settling from {where}, "
+                "so the game may have no finite value there."
+            )
+        if not ended.any():
+            return
+        z, cost, value = z[ended], rollout.cost[ended], self.value(z[ended])
+        miss = np.abs(value - cost) / (np.abs(cost).mean() or 1.0)
+        gap = gather(contest, rollout, ended).control_gaps[ended].mean()
+        self.metrics |= {"value_mismatch": miss.mean(), "optimality_gap": gap}
+        if miss.mean() <= _MISMATCH:
+            return
+        order = np.argsort(-miss)[: np.count_nonzero(miss > _MISMATCH)]
+        seen = f"V is {miss.mean():.0%} off the simulated cost"
+        if gap <= _GAP:
+            self.notes.append(f"{seen}. The controller is near its best, but V is a poor estimate.")
+            return
+        self.fail(
+            "value",
+            f"{seen}: at {{}} it is {value[order[0]]:.4g}, and the cost is {cost[order[0]]:.4g}. "
+            f"One more step of policy iteration would save about {gap:.0%}. {_RICHER}. If they "
+            f"were left to it, try another seed, {self.easier}.",
+            z[order],
+        )
+
+    def check_gain(self) -> None:
+        gamma = self.game.gamma
+        # Only a linear loop is spared the search. A small dissipation_violation is not enough,
+        # since one state's cost can dwarf a breach in another.
+        linear = self.game.linear_quadratic and self.solution.basis.record() == {"degree": 2}
+        gain = measure_gain(
+            self.loop,
+            self.pace,
+            self.rng,
+            strictly_stable=self.loop.growth(self.starts) < 0,
+            search=not linear,
+        )
+        self.metrics |= {"measured_gain": gain.measured, "small_signal_gain": gain.small_signal}
+        mend = f"{_RICHER}. If they were left to it, raise gamma or shrink the region."
+        if gain.measured > gamma * (1 + _GAIN_SLACK):
+            self.fail(
+                "gain",
+                f"The gain is {gain.measured:.5g} under {gain.signal}, which is above gamma = "
+                f"{gamma:g}. That is reached at {{}}. {mend}",
+                gain.state[None],
+            )
+        if (gain.small_signal or 0) > gamma * (1 + _GAIN_SLACK):
+            self.fail(
+                "gain",
+                f"The gain for small disturbances around {{}} is {gain.small_signal:.5g}, which is "
+                f"above gamma = {gamma:g}. {mend}",
+                np.zeros((1, self.game.n)),
+            )
+        if self.metrics["dissipation_violation"] > _BROKEN and not self.findings:
+            self.notes.append(
+                "V breaks the dissipation inequality in parts of the region, so the gain rests on "
+                "the disturbances that were tried. Leave a margin between measured_gain and gamma."
+            )
+
+    def compare_with_linear(self, rollout: Rollout) -> Any:
+        """Which starts the linear design settles."""
+        loop = reference_loops(self.solution).get("linear")
+        if loop is None:
+            return np.zeros(len(self.starts), dtype=bool)
+        linear = loop.rollout(self.starts, loop.pace(self.starts))
+        self.metrics["linear_settled_share"] = linear.settled.mean()
+        both = rollout.settled & linear.settled
+        if linear.cost[both].sum() > 0:
+            self.metrics["cost_ratio"] = rollout.cost[both].sum() / linear.cost[both].sum()
+        if linear.settled.sum() > rollout.settled.sum():
+            self.notes.append("The linear design settles more of the region than this controller.")
+        elif (self.metrics["cost_ratio"] or 0) > 1.001:
+            self.notes.append(
+                f"With no disturbance this controller costs {self.metrics['cost_ratio'] - 1:.1%} "
+                "more than the linear design."
+                + " A game's controller may, since it plans for the worst."
+                * bool(self.game.p)
+            )
+        return linear.settled
+
+
+def _number(value: Any) -> float | None:
+    if value is None or not np.isfinite(value):
+        return None
+    return value if isinstance(value, int) else float(value)

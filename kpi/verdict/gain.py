@@ -1,0 +1,173 @@
+"""The closed loop's L2 gain, from the disturbance to the output whose square is q + u'Ru.
+
+A gain of gamma means that from rest, at every time, the output's energy so far is at most gamma^2
+times the disturbance's. So any stretch of any test gives a lower bound on the gain. The claim is
+local, and a test counts only until its state leaves the region.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kpi.numerics.arrays import Array, dots
+from kpi.numerics.integrator import Rate, Rows, integrate
+from kpi.numerics.loop import Loop, Pace
+from kpi.problem.plant import push
+from kpi.verdict.linearised import Linearised, Swing, ringing, unaided_swings
+from kpi.verdict.periodic import FEW, MOST, NODES, periodic_gain
+from kpi.verdict.steady import steady_gain
+
+# Multiples of the amplitude that takes the linearised loop to the region's edge.
+_AMPLITUDES = np.array([0.1, 0.4, -0.4, 0.8, -0.8, 1.5, -1.5, 4, -4])
+
+
+@dataclass(frozen=True)
+class Gain:
+    measured: float
+    signal: str  # the test that gave it
+    state: Array  # where that test then was
+    small_signal: float | None  # of the linearisation, if that is strictly stable
+
+
+@dataclass(frozen=True)
+class _Test:
+    name: str
+    direction: Array  # with its amplitude and phase
+    frequency: float  # zero for a pulse
+    duration: float
+    worst_after: bool = False  # whether the computed adversary then takes over
+
+
+def measure_gain(
+    loop: Loop, pace: Pace, rng: np.random.Generator, *, strictly_stable: bool, search: bool
+) -> Gain:
+    """Under a fixed set of tests, and with ``search`` under the worst that can be found too."""
+    linear, resonances = Linearised.of(loop), ringing(loop.jacobian).imag
+    small_signal, peak = linear.peak(pace, resonances)
+    peak, unaided = max(peak, 0.1 * pace.slow), unaided_swings(loop) if search else []
+    # A nonlinear resonance moves with the amplitude, so the neighbours of the peak are tried too.
+    frequencies = np.unique([0.7 * peak, peak, 1.4 * peak, pace.slow, *resonances[:3]])
+    tests = _waves([*map(linear.swing, frequencies), *unaided], pace) + _pulses(linear, pace, peak)
+    measured, index, state = _run(loop, pace, tests)
+    found = [(measured, tests[index].name, state)]
+    if search:
+        first, *rest = map(linear.swing, [max(peak, pace.slow), *resonances[:2]])
+        found += _searches(loop, pace, [first, *unaided, *rest], rng)
+    return Gain(*max(found, key=lambda f: f[0]), small_signal if strictly_stable else None)
+
+
+def _searches(
+    loop: Loop, pace: Pace, guesses: list[Swing], rng: np.random.Generator
+) -> Iterator[tuple[float, str, Array]]:
+    """The worst steady state, and the worst orbit near each guess."""
+    gain, state, w = steady_gain(loop, rng)
+    yield gain, f"a steady disturbance of {', '.join(f'{a:.4g}' for a in w)}", state
+    width = loop.game.n + loop.game.p
+    if width > MOST:
+        return
+    wave = 0.9 * np.exp(2j * np.pi * np.arange(NODES) / NODES)[:, None]
+    for guess in guesses[: None if width <= FEW else 3]:
+        z, w, period = (wave * guess.z).real, (wave * guess.w).real, 2 * np.pi / guess.frequency
+        gain, state, period = periodic_gain(loop, pace.stiff, z, w, period)
+        yield gain, f"a disturbance of period {period:.3g}", state
+
+
+def _waves(swings: list[Swing], pace: Pace) -> list[_Test]:
+    tests = []
+    for frequency, _, w in swings:
+        duration = min(20 / pace.slow, 100 / frequency)
+        name = f"a sinusoid of {frequency:.3g} rad per unit of time"
+        tests += [_Test(name, amplitude * w, frequency, duration) for amplitude in _AMPLITUDES]
+    return tests
+
+
+def _pulses(linear: Linearised, pace: Pace, peak: float) -> list[_Test]:
+    def sized(frequency: float, direction: Array) -> Array:
+        reach = np.abs(linear.response(np.array([frequency]))[0] @ direction).max()
+        return _AMPLITUDES[:, None] * direction / (reach or 1.0)
+
+    tests = []
+    strongest = linear.gains(np.array([1e-3 * pace.slow]))[1][0]
+    channels = [*np.eye(len(strongest))[:6], *([strongest.real] if len(strongest) > 1 else [])]
+    for width in (1 / max(peak, pace.slow), 5 / pace.slow, 25 / pace.slow):
+        for channel in channels:
+            for pulse in sized(2 / width, channel.astype(complex)):
+                tests.append(_Test(f"a pulse of length {width:.3g}", pulse, 0, width))
+                tests.append(
+                    _Test("a pulse and then the computed worst case", pulse, 0, width, True)
+                )
+    return tests
+
+
+def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]:
+    """The largest gain seen, the test that gave it, and the state there."""
+    game, n = loop.game, loop.game.n
+    direction = np.array([test.direction for test in tests])
+    frequency, duration, worst_after = np.array(
+        [(test.frequency, test.duration, test.worst_after) for test in tests]
+    ).T
+
+    def rate(forced: bool, chosen: Rows) -> Rate:
+        """Of the state, the output's energy, the disturbance's energy, and time."""
+
+        def rates(y: Array, rows: Rows) -> Array:
+            z, time, test = y[:, :n], y[:, -1], chosen[rows]
+            drift, gain = game.fields(z)
+            inputs = game.best_inputs(gain, loop.slope(z))
+            u, w = inputs[:, : game.m], inputs[:, game.m :]
+            if forced:
+                pulse = np.sin(np.pi * time / duration[test]) ** 2
+                wave = np.where(
+                    frequency[test] > 0, -1j * np.exp(1j * frequency[test] * time), pulse
+                )
+                w[:] = (direction[test] * wave[:, None]).real
+            else:
+                w *= worst_after[test, None]
+            output = game.state_cost(z) + dots(u @ game.control_weight, u)
+            return np.column_stack(
+                [drift + push(gain, inputs), output, dots(w, w), np.ones(len(z))]
+            )
+
+        return rates
+
+    def outside(y: Array, rows: Rows | None = None) -> Array:
+        low, high = game.frame.box.T
+        return np.asarray(((y[:, :n] < low) | (y[:, :n] > high)).any(axis=1))
+
+    best, values, chosen = (
+        (0.0, 0, np.zeros(n)),
+        np.zeros((len(tests), n + 3)),
+        np.arange(len(tests)),
+    )
+    # While a test is forced its steps are bounded: from rest, one long step could miss a pulse.
+    for forced, horizon, longest in (
+        (True, duration, duration / 20),
+        (False, 8 / pace.slow, np.inf),
+    ):
+        flow = integrate(
+            rate(forced, chosen),
+            values,
+            horizon,
+            states=n,
+            tolerance=1e-5,
+            max_rounds=1200,
+            stop=outside,
+            longest_step=longest,
+            floor=1e-3,
+            stiff=pace.stiff,
+            clock=True,
+            record=True,
+        )
+        assert flow.paths is not None
+        y = flow.paths.values
+        counted = ~outside(y) & (y[:, n + 1] > 0)
+        squares = np.divide(y[:, n], y[:, n + 1], out=np.zeros(len(y)), where=counted)
+        top = int(squares.argmax())
+        if squares[top] > best[0]:
+            best = float(squares[top]), int(chosen[flow.paths.start[top]]), y[top, :n]
+        inside = ~outside(flow.values)
+        values, chosen = flow.values[inside], chosen[inside]
+        if not len(chosen):
+            break
+    return float(np.sqrt(best[0])), best[1], best[2]

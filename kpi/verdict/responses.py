@@ -1,0 +1,68 @@
+"""Time responses of the three controllers from one start, for a person to look at."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpi.errors import SolveError
+from kpi.numerics.arrays import Array
+from kpi.numerics.integrator import integrate
+from kpi.numerics.loop import Loop, linear_loop
+from kpi.numerics.riccati import linear_design
+from kpi.solution.answer import Answer
+from kpi.solvers.start import initial_loop
+
+
+@dataclass(frozen=True)
+class Response:
+    """In the user's units, a row for each time."""
+
+    controller: str  # initial, linear or computed
+    adversary: bool  # whether it meets the computed worst-case disturbance
+    time: Array
+    states: Array
+    controls: Array
+    disturbances: Array
+
+
+def reference_loops(solution: Answer) -> dict[str, Loop]:
+    """The initial and the linear controller; neither, if the linearised game has no solution."""
+    problem = solution.problem
+    try:
+        design = linear_design(problem.game)
+    except SolveError:
+        return {}
+    initial = initial_loop(problem, solution.settings.get("initial_control"), design)
+    return {"initial": initial, "linear": linear_loop(problem.game, design)}
+
+
+def responses(solution: Answer, starts: Array, chosen: int) -> list[Response]:
+    """From one of the scaled ``starts``, which together set the time scale."""
+    game, computed = solution.problem.game, solution.loop()
+    start = starts[[chosen]]
+    pace = computed.pace(starts)
+    settling = computed.rollout(start, pace, 1e-4, max_rounds=1000, radius=0.01)
+    horizon = 1.2 * settling.flow.time[0] if settling.settled[0] else 10 / pace.slow
+    found = []
+    for name, reference in (reference_loops(solution) | {"computed": computed}).items():
+        for adversary in (False, True)[: 1 + bool(game.p)]:
+            loop = replace(reference, slope=computed.slope, adversary=adversary)
+            paths = integrate(
+                loop.rates,
+                np.hstack([start, [[0, 0]]]),
+                horizon,
+                states=game.n,
+                tolerance=1e-5,
+                max_rounds=1500,
+                stop=lambda y, _: np.abs(y[:, : game.n]).max(axis=1) > 1e3,
+                longest_step=horizon / 120,
+                stiff=pace.stiff,
+                record=True,
+            ).paths
+            assert paths is not None
+            z = paths.values[:, : game.n]
+            u, w = np.split(loop.motion(z).inputs, [game.m], axis=1)
+            found.append(
+                Response(name, adversary, paths.time, game.frame.to_user(z), game.trim + u, w)
+            )
+    return found
