@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.io
 
 from kpi.errors import InputError
-from kpi.logs.table import TIME, Table, Wanted, split_unit
+from kpi.logs.reading.table import TIME, Table, Wanted, split_unit
 
 Columns = Iterator[tuple[str, Any]]
 

@@ -5,14 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from kpi.logs import adequacy, excitation
-from kpi.logs.model import Ansatz
-from kpi.logs.prediction import stretches
+from kpi.logs.learning import adequacy, excitation
+from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.learning.prediction import stretches
+from kpi.logs.learning.regression import Regression
+from kpi.logs.learning.rest import rest_inputs, resting_equations
+from kpi.logs.learning.terms import Terms, candidate_terms, probe_terms
+from kpi.logs.learning.windows import (
+    Moments,
+    Pieces,
+    choose_duration,
+    cut_pieces,
+    integrals,
+    moments,
+)
 from kpi.logs.reading import Logs
-from kpi.logs.regression import Regression
-from kpi.logs.rest import rest_inputs, resting_equations
-from kpi.logs.terms import Terms, candidate_terms, probe_terms
-from kpi.logs.windows import Moments, Pieces, choose_duration, cut_pieces, integrals, moments
 from kpi.numerics.arrays import Array
 from kpi.problem.equilibrium import probe_states
 from kpi.problem.model import Model

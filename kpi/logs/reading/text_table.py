@@ -13,8 +13,8 @@ from pathlib import Path
 import pandas as pd
 
 from kpi.errors import InputError
-from kpi.logs.layout import COMMENT, Layout, find_layout
-from kpi.logs.table import Table, Wanted
+from kpi.logs.reading.layout import COMMENT, Layout, find_layout
+from kpi.logs.reading.table import Table, Wanted
 from kpi.problem.text import encoding_of
 
 _HEAD = 500  # lines in which the header is looked for

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from kpi.logs.terms import Terms
+from kpi.logs.learning.terms import Terms
 from kpi.numerics.arrays import Array
 from kpi.problem.model import Model
 from kpi.problem.plant import push

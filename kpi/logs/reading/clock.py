@@ -8,8 +8,8 @@ import pyarrow
 import pyarrow.compute
 
 from kpi.errors import InputError
-from kpi.logs.numbers import as_text
-from kpi.logs.table import TIME, Table
+from kpi.logs.reading.numbers import as_text
+from kpi.logs.reading.table import TIME, Table
 from kpi.numerics.arrays import Array
 
 _SUBSECOND = {

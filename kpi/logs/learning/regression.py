@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpi.logs.windows import Index, Moments
+from kpi.logs.learning.windows import Index, Moments
 from kpi.numerics.arrays import Array
 
 _NEGLIGIBLE = 1e-10  # a share of a state's squared motion that is the quadrature's own error

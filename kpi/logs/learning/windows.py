@@ -14,9 +14,9 @@ from scipy import sparse
 
 from kpi.errors import InputError
 from kpi.logs.files import data_keys
-from kpi.logs.model import Ansatz
+from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.learning.terms import Terms
 from kpi.logs.reading import Logs
-from kpi.logs.terms import Terms
 from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
 

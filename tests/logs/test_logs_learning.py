@@ -15,7 +15,7 @@ from kpi.logs.learning import learn
 from kpi.logs.reading import read_logs
 from kpi.problem.problem import problem_of
 
-CONFIG = Path(__file__).parents[1] / "config"
+CONFIG = Path(__file__).parents[2] / "config"
 SCRIPT = runpy.run_path(str(CONFIG / "logs" / "simulate.py"))
 simulate = SCRIPT["simulate"]
 PLANAR = kpi.Problem.from_file(CONFIG / "problems" / "planar_hjb.yaml")

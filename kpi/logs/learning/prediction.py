@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from kpi.logs.model import Ansatz
+from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.learning.windows import Pieces, step_inputs
 from kpi.logs.reading import Logs
-from kpi.logs.windows import Pieces, step_inputs
 from kpi.numerics.arrays import Array
 
 _STRETCHES = 3

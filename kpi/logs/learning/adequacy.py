@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kpi.errors import InputError
-from kpi.logs.excitation import EXCITE
-from kpi.logs.model import Ansatz
+from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.learning.excitation import EXCITE
+from kpi.logs.learning.regression import Regression
+from kpi.logs.learning.terms import DRIFT, Terms
 from kpi.logs.reading import Logs
-from kpi.logs.regression import Regression
-from kpi.logs.terms import DRIFT, Terms
 from kpi.numerics.arrays import Array
 
 # Each is the size past which a fault is a note, then a finding, then an error.

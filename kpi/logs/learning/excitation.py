@@ -3,11 +3,11 @@
 import numpy as np
 
 from kpi.errors import InputError
-from kpi.logs.model import Ansatz
+from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.learning.regression import Regression
+from kpi.logs.learning.terms import DRIFT, Terms, monomials
+from kpi.logs.learning.windows import Index
 from kpi.logs.reading import Logs
-from kpi.logs.regression import Regression
-from kpi.logs.terms import DRIFT, Terms, monomials
-from kpi.logs.windows import Index
 from kpi.numerics.arrays import Array
 
 _FEEDBACK = 0.01  # an input's own motion, as a share of all of it, below which it has none

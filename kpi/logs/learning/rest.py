@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kpi.errors import InputError
-from kpi.logs.model import Ansatz
+from kpi.logs.learning.ansatz import Ansatz
 from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
 

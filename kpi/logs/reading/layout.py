@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from kpi.errors import InputError
-from kpi.logs.table import TIME, Wanted, split_unit
+from kpi.logs.reading.table import TIME, Wanted, split_unit
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # #N/A and #REF! are spreadsheet cells
 _SEPARATORS = "\t;,| "

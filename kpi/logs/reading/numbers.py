@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from kpi.errors import InputError
-from kpi.logs.table import Table
+from kpi.logs.reading.table import Table
 from kpi.numerics.arrays import Array
 
 _MISSING = r"(?i)|[-+]?(nan|inf|infinity)|na|n/a|#n/a|#nv|<na>|nat|null|none|-+|—|–|\?|\."

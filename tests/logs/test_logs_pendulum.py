@@ -9,7 +9,7 @@ from scipy.linalg import solve_continuous_are
 
 import kpi
 
-RIG = Path(__file__).parents[2] / "shared" / "data" / "pendulum_rig"
+RIG = Path(__file__).parents[3] / "shared" / "data" / "pendulum_rig"
 # a, b and c of velocity' = a sin(position) + b velocity + c torque, from an independent fit
 FITS = {"ilqr.csv": (-20.5, -0.21, 5.3), "direct_collocation.csv": (-20.5, -0.01, 5.0)}
 

@@ -10,13 +10,13 @@ import pyarrow
 from numpy.typing import NDArray
 
 from kpi.errors import InputError, at
-from kpi.logs import clock
-from kpi.logs.binary_table import READERS, read_binary_table
 from kpi.logs.files import data_keys, log_files
-from kpi.logs.numbers import read_numbers
-from kpi.logs.table import EPISODE, TIME, Table, Wanted
-from kpi.logs.text_table import read_text_table
-from kpi.logs.trajectories import cut
+from kpi.logs.reading import clock
+from kpi.logs.reading.binary_table import READERS, read_binary_table
+from kpi.logs.reading.numbers import read_numbers
+from kpi.logs.reading.table import EPISODE, TIME, Table, Wanted
+from kpi.logs.reading.text_table import read_text_table
+from kpi.logs.reading.trajectories import cut
 from kpi.numerics.arrays import Array
 from kpi.problem.model import Model
 from kpi.problem.names import position

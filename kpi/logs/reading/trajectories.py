@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from kpi.errors import InputError
-from kpi.logs.numbers import as_text
-from kpi.logs.table import EPISODE, TIME, Table
+from kpi.logs.reading.numbers import as_text
+from kpi.logs.reading.table import EPISODE, TIME, Table
 from kpi.numerics.arrays import Array
 
 Mask = NDArray[np.bool_]
