@@ -28,7 +28,7 @@ def test_imports_point_one_way():
     graph = imports()
     order = [*graphlib.TopologicalSorter(graph).static_order()]  # which raises on a cycle
     assert (
-        order.index("kpi.bases.basis")
+        order.index("kpi.bases.base")
         < order.index("kpi.stages.iterate")
         < order.index("kpi.pipeline")
     )

@@ -8,14 +8,20 @@ from support import pendulum
 
 from benchmarks.reference import load
 from kpi.numerics.evidence import gather
+from kpi.numerics.function import Function
+from kpi.numerics.graph import join
 from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop
 from kpi.numerics.riccati import linear_design
 from kpi.stages.lift import make_basis
 
 
-def oscillator(y, rows=None):
-    return np.column_stack([y[:, 1], (1 - y[:, 0] ** 2) * y[:, 1] - y[:, 0], y[:, 0] ** 2])
+def system(rate, size):
+    return Function.of(lambda y: join([rate(y), 0]), size)
+
+
+def oscillator(y):
+    return [y[1], (1 - y[0] ** 2) * y[1] - y[0], y[0] ** 2]
 
 
 @pytest.mark.parametrize("stiff", [False, True])
@@ -23,12 +29,10 @@ def test_each_start_matches_scipy(stiff):
     starts = np.random.default_rng(0).uniform(-2, 2, (5, 3)) * [1, 1, 0]
     ends = np.linspace(1, 5, 5)
     flow = integrate(
-        oscillator, starts, ends, states=2, tolerance=1e-9, max_rounds=9999, stiff=stiff
+        system(oscillator, 3), starts, ends, states=2, tolerance=1e-9, max_rounds=9999, stiff=stiff
     )
     for start, end, found in zip(starts, ends, flow.values, strict=True):
-        exact = solve_ivp(
-            lambda t, y: oscillator(y[None])[0], (0, end), start, rtol=1e-11, atol=1e-12
-        )
+        exact = solve_ivp(lambda t, y: oscillator(y), (0, end), start, rtol=1e-11, atol=1e-12)
         assert found == pytest.approx(exact.y[:, -1], abs=1e-6)
 
 
@@ -36,7 +40,9 @@ def test_each_start_matches_scipy(stiff):
 def test_order_of_convergence(stiff, order):
     def end(step):
         options = {"tolerance": 1e3, "max_rounds": 9999, "longest_step": step, "stiff": stiff}
-        return integrate(lambda y, _: y @ A.T, np.ones((1, 2)), 20, states=2, **options).values[0]
+        return integrate(
+            system(lambda y: A @ y, 2), np.ones((1, 2)), 20, states=2, **options
+        ).values[0]
 
     A = np.array([[0.0, 1.0], [-1.0, 0.0]])
     exact = scipy.linalg.expm(20 * A) @ [1, 1]
@@ -47,13 +53,15 @@ def test_order_of_convergence(stiff, order):
 def test_a_stiff_system_takes_few_steps():
     A = np.array([[-1.0, 1.0], [1.0, -1e7]])
     options = {"tolerance": 1e-6, "max_rounds": 500, "stiff": True}
-    flow = integrate(lambda y, _: y @ A.T, np.ones((1, 2)), 3, states=2, **options)
+    flow = integrate(system(lambda y: A @ y, 2), np.ones((1, 2)), 3, states=2, **options)
     assert flow.values[0] == pytest.approx(scipy.linalg.expm(3 * A) @ [1, 1], abs=1e-5)
 
 
 def test_a_blow_up_ends_and_spoils_no_other_start():
     starts = np.array([[1.0], [-1.0]])
-    flow = integrate(lambda y, _: y**2, starts, 3, states=1, tolerance=1e-8, max_rounds=5000)
+    flow = integrate(
+        system(lambda y: y**2, 1), starts, 3, states=1, tolerance=1e-8, max_rounds=5000
+    )
     assert flow.time == pytest.approx([1, 3], rel=1e-6)
     assert flow.values[1, 0] == pytest.approx(-0.25)
 
@@ -69,6 +77,7 @@ def test_a_basis_agrees_with_its_own_differences(setting):
     rates = (basis.values(z + 1e-6 * field) - basis.values(z - 1e-6 * field)) / 2e-6
     assert basis.along(basis.table(z), field) == pytest.approx(rates, abs=1e-7)
     assert np.sum(basis.slope(v)(z) * field, axis=1) == pytest.approx(rates @ v, abs=1e-6)
+    assert basis.values_of(v, z) == pytest.approx(basis.values(z) @ v)
     assert not basis.values(np.zeros((1, 2))).any()
 
 

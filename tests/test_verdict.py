@@ -8,7 +8,7 @@ from support import linear, scalar
 
 import kpi
 from benchmarks.reference import load
-from kpi.bases.basis import Polynomials
+from kpi.bases.polynomial import Polynomials
 from kpi.solution.answer import Answer
 from kpi.solution.figures import CAPTIONS, save_figures
 

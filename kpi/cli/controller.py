@@ -109,9 +109,12 @@ def _write(folder: Path, solution: "Solution", report: "Report") -> None:
 
 
 def _export(args: argparse.Namespace) -> int:
+    from kpi.solution.export import write
+    from kpi.solution.solution import answer_of
+
     solution = kpi.Solution.load(args.solution)
-    kpi.export(solution, args.target)
-    print(f"Wrote {args.target}")
+    size = write(answer_of(solution), args.target)
+    print(f"Wrote {args.target}, whose tables take {size:,} bytes")
     for note in solution.notes:
         print(f"Note: {note}")
     return 0

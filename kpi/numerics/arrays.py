@@ -26,3 +26,13 @@ def times(rows: Array, matrix: Array) -> Array:
     when every operand keeps a column, and not a row, together in memory.
     """
     return np.dot(matrix.T, rows.T).T
+
+
+def push(gain: Array, inputs: Array) -> Array:
+    """The velocity that each row of inputs adds. A gain may be one matrix for all rows."""
+    return times(inputs, gain.T) if gain.ndim == 2 else np.einsum("rij,rj->ri", gain, inputs)
+
+
+def pull(gain: Array, slope: Array) -> Array:
+    """The rate of a function along each input's field, from its gradient: K_g V and K_h V."""
+    return times(slope, gain) if gain.ndim == 2 else np.einsum("rij,ri->rj", gain, slope)

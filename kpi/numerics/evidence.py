@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kpi.numerics.adjoint import adjoint_steps
+from kpi.numerics.adjoint import adjoint
 from kpi.numerics.arrays import Array, dots
 from kpi.numerics.integrator import Rows
 from kpi.numerics.loop import Loop, Motion, Rollout
@@ -42,28 +42,20 @@ def gather(loop: Loop, rollout: Rollout, keep: NDArray[np.bool_]) -> Evidence:
     assert paths is not None
     kept = keep[paths.start]
     start, time, values = paths.start[kept], paths.time[kept], paths.values[kept]
-    rounds = np.r_[0, np.cumsum(kept)][paths.rounds]
     z = values[:, :n]
     motion = loop.motion(z)
     effort = np.maximum(game.state_cost(z), 0) + dots(motion.inputs @ game.price, motion.inputs)
 
-    order = np.argsort(start, kind="stable")
-    same = start[order[1:]] == start[order[:-1]]
-    following = np.arange(len(z))  # the next point of the same path; the last follows itself
-    following[order[:-1][same]] = order[1:][same]
+    # The next point of the same path; the last follows itself.
+    following = np.arange(len(z)) + np.r_[start[1:] == start[:-1], False]
     step = time[following] - time
-    carry, source = adjoint_steps(loop, z, motion.velocity, following, step)
     spent = step * (effort + effort[following]) / 2
-    correction, to_go = np.zeros_like(z), np.zeros(len(z))
-    for first, last in zip(rounds[-2::-1], rounds[:0:-1], strict=True):
-        here, there = slice(first, last), following[first:last]
-        correction[here] = np.einsum("rij,rj->ri", carry[here], correction[there]) + source[here]
-        to_go[here] = to_go[there] + spent[here]
-    correction = np.clip(np.nan_to_num(correction), -1e100, 1e100)
+    correction = np.clip(np.nan_to_num(adjoint(loop, z, motion.velocity, step)), -1e100, 1e100)
 
     total = np.bincount(start, spent, len(keep))
     total = (total + 1e-9 * total.max() + 1e-100)[start]
-    to_go += 1e-3 * total
+    later = np.r_[np.cumsum((spent / total)[::-1])[::-1], 0]
+    to_go = (later[:-1] - later[np.searchsorted(start, start, "right")] + 1e-3) * total
     weight = (step + np.bincount(following, step, len(z))) / (2 * total)
     wanted = game.free_inputs(motion.gain, motion.slope + correction)
     best = game.best_inputs(motion.gain, motion.slope + correction)

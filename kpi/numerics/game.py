@@ -6,13 +6,40 @@ The inputs are the controls' deviations from trim, then the disturbances.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kpi.numerics.arrays import Array, RowFunction, dots, rms, times
-from kpi.problem.plant import Plant, pull, push
-from kpi.problem.weights import StateCost
+from kpi.numerics.arrays import Array, dots, pull, rms, times
+from kpi.numerics.box import NearestInBox
+from kpi.numerics.derivatives import gradient, jacobian
+from kpi.numerics.function import Function
+from kpi.numerics.graph import Node, call, clip, constant, join, variable
+
+
+class Plant(Protocol):
+    linear: bool
+    rate: Function  # x', from the states and from the controls followed by the disturbances
+
+    def fields(self, x: Array) -> tuple[Array, Array]:
+        """The drift f, (rows, n), and the gain [g h], (rows, n, inputs).
+
+        A gain that is the same at every state comes as one (n, inputs) matrix.
+        """
+
+    def jacobian(self, x: Array, inputs: Array) -> Array:
+        """The derivative of x' by x at one state, with the inputs held."""
+
+
+@dataclass(frozen=True)
+class StateCost:
+    function: Function  # q
+    weight: Array  # Q: half the Hessian of q at the equilibrium
+    quadratic: bool  # whether Q says it all
+    form: object  # what q is made from; equal costs have equal reprs
+
+    def values(self, x: Array) -> Array:
+        return self.function(x)[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +48,7 @@ class Frame:
 
     rest: Array
     region: Array  # (n, 2), in the user's units
+    angles: tuple[int, ...] = ()  # the states that wrap
 
     @cached_property
     def scale(self) -> Array:
@@ -30,10 +58,22 @@ class Frame:
     def box(self) -> Array:
         return self.to_scaled(self.region.T).T
 
-    def to_scaled(self, x: Array) -> Array:
+    @cached_property
+    def periods(self) -> Array:
+        """Of each scaled state; zero for one that does not wrap."""
+        return np.isin(np.arange(len(self.rest)), self.angles) * 2 * np.pi / self.scale
+
+    def wrap(self, z: Any) -> Any:
+        """Each angle within half a turn of the equilibrium. These three take nodes too."""
+        if not self.angles:
+            return z
+        turns = np.divide(1, self.periods, out=np.zeros(len(self.rest)), where=self.periods > 0)
+        return z - self.periods * np.floor(z * turns + 0.5)
+
+    def to_scaled(self, x: Any) -> Any:
         return (x - self.rest) / self.scale
 
-    def to_user(self, z: Array) -> Array:
+    def to_user(self, z: Any) -> Any:
         return self.rest + z * self.scale
 
 
@@ -74,14 +114,65 @@ class Game:
         self._reply = -np.linalg.inv(self.weight) / 2
 
         scale = frame.scale
-        jacobian = plant.jacobian(frame.rest, np.r_[trim, np.zeros(gain.shape[1] - self.m)])
+        slopes = plant.jacobian(frame.rest, np.r_[trim, np.zeros(gain.shape[1] - self.m)])
         gain = gain / scale[:, None]
         self.linearisation = Linearisation(
-            jacobian * scale / scale[:, None],
+            slopes * scale / scale[:, None],
             gain[:, : self.m],
             gain[:, self.m : self.m + self.p],
             cost.weight * np.outer(scale, scale),
         )
+
+    @cached_property
+    def velocity(self) -> Function:
+        """z', from z and the inputs."""
+
+        def velocity(z: Node, inputs: Node) -> Node:
+            idle = np.zeros(self.plant.rate.inputs[1].size - inputs.size)
+            given = join([self.trim + inputs[: self.m], inputs[self.m :], idle])
+            return (self.plant.rate(self.frame.to_user(z), given) - self.offset) / self.frame.scale
+
+        return Function.of(velocity, self.n, self.m + self.p)
+
+    @cached_property
+    def running_cost(self) -> Function:
+        """q + u'Ru - gamma^2 w'w, from z and the inputs."""
+        return Function.of(
+            lambda z, a: self.cost.function(self.frame.to_user(z)) + a @ self.weight @ a,
+            self.n,
+            self.m + self.p,
+        )
+
+    @cached_property
+    def gain(self) -> Function:
+        """The derivative of z' by the inputs, from z and the inputs: n entries for each input."""
+        z, inputs = self.velocity.inputs
+        slope = variable(self.n)
+        return Function(
+            [z, inputs], jacobian(gradient(self.velocity.outputs[0], inputs, slope), slope)
+        )
+
+    @cached_property
+    def reply(self) -> Function:
+        """From z and the gradient of V, to both players' best inputs and the same before limits."""
+
+        def reply(z: Node, slope: Node) -> tuple[Node, Node]:
+            inputs = variable(self.m + self.p)
+            pulled = Function([z, inputs], gradient(self.velocity(z, inputs), inputs, slope))
+            free = pulled(z, constant(np.zeros(inputs.size))) @ self._reply
+            return join([self.within_limits(free[: self.m]), free[self.m :]]), free
+
+        return Function.of(reply, self.n, self.n)
+
+    @cached_property
+    def hamiltonian(self) -> Function:
+        """The left side of the Isaacs equation, from z and the gradient of V."""
+
+        def hamiltonian(z: Node, slope: Node) -> Node:
+            inputs = self.reply(z, slope)[0]
+            return self.running_cost(z, inputs) + slope @ self.velocity(z, inputs)
+
+        return Function.of(hamiltonian, self.n, self.n)
 
     @property
     def linear_quadratic(self) -> bool:
@@ -115,47 +206,18 @@ class Game:
             inputs[:, : self.m] = self.within_limits(inputs[:, : self.m])
         return inputs
 
-    def within_limits(self, control: Array) -> Array:
+    def within_limits(self, control: Any) -> Any:
         """The nearest allowed control, as measured by R. That one minimises the Hamiltonian."""
-        if self.coupled:
-            return _nearest_in_box(control, self.control_weight, self.low, self.high)
-        return np.minimum(np.maximum(control, self.low), self.high)
+        if not self.coupled:
+            return clip(control, self.low, self.high)
+        nearest = NearestInBox(self.control_weight, self.low, self.high)
+        return call(nearest, control, self.m) if isinstance(control, Node) else nearest(control)
 
     def isaacs(self, z: Array, slope: Array) -> Array:
         """The left side of the Isaacs equation, which is zero for the true value function."""
-        drift, gain = self.fields(z)
-        inputs = self.best_inputs(gain, slope)
-        velocity = drift + push(gain, inputs)
-        return dots(slope, velocity) + self.state_cost(z) + self.input_cost(inputs)
+        return self.hamiltonian(z, slope)[:, 0]
 
-    def residual(self, z: Array, slope: RowFunction) -> float:
+    def residual(self, z: Array, slope: Function) -> float:
         """The RMS of the Isaacs equation over the RMS of q."""
         residual = rms(self.isaacs(z, slope(z))) / (rms(self.state_cost(z)) or 1.0)
         return residual if residual < 1e300 else 1e300
-
-
-def _nearest_in_box(target: Array, weight: Array, low: Array, high: Array) -> Array:
-    """Minimise (u - target)'R(u - target) on a box, for each row, by Murty's pivoting.
-
-    Each control is free or held at a limit. The first that is wrongly so changes, which ends
-    after finitely many steps for any positive definite R.
-    """
-    m = len(weight)
-    best = np.clip(target, low, high)
-    rows = np.flatnonzero((best != target).any(axis=1) & np.isfinite(target).all(axis=1))
-    side = np.sign(target - best)[rows]  # -1 at the low limit, +1 at the high one, 0 free
-    for _ in range(10 * m * m):
-        if not len(rows):
-            break
-        held = side != 0
-        system = np.where(held[:, :, None], np.eye(m), weight)
-        right = np.where(held, np.where(side < 0, low, high), target[rows] @ weight)
-        u = np.linalg.solve(system, right[:, :, None])[:, :, 0]
-        best[rows] = np.clip(u, low, high)
-        outside = np.sign(u - best[rows])
-        wrong = np.where(held, side * ((u - target[rows]) @ weight) > 0, outside != 0)
-        first = np.arange(len(rows)), wrong.argmax(axis=1)
-        side[first] = np.where(held[first], 0, outside[first])
-        again = wrong.any(axis=1)
-        rows, side = rows[again], side[again]
-    return best

@@ -2,27 +2,31 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kpi.numerics.arrays import Array, RowFunction, dots, times
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
 from kpi.numerics.game import Game
-from kpi.numerics.integrator import Flow, Rows, integrate
+from kpi.numerics.graph import Node, clip, constant, join
+from kpi.numerics.integrator import Flow, integrate
 from kpi.numerics.riccati import LinearDesign
-from kpi.problem.plant import push
 
 SETTLED = 1e-3  # a state this near the equilibrium, as a share of the region, has settled
 _ESCAPED = 1e6
 
 
 class Motion(NamedTuple):
-    velocity: Array
-    inputs: Array
-    running_cost: Array  # q + u'Ru - gamma^2 w'w
-    slope: Array
-    gain: Array
+    """Nodes, or a row for each state."""
+
+    velocity: Any
+    inputs: Any
+    running_cost: Any  # q + u'Ru - gamma^2 w'w
+    slope: Any
+    gain: Any  # as rows, (rows, n, inputs)
+    free: Any  # the inputs before limits
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,6 @@ class Rollout:
     settled: NDArray[np.bool_]
     cost: Array  # the integral of the running cost; infinite for a start that does not settle
     flow: Flow  # of the states, then that integral, then the integral of the residual
-    reach: Array  # the largest scaled state on the way
 
 
 @dataclass(frozen=True)
@@ -56,39 +59,54 @@ class Loop:
     """
 
     game: Game
-    slope: RowFunction
-    control: RowFunction | None = None
+    slope: Function
+    control: Function | None = None
     adversary: bool = False
 
-    def inputs(self, z: Array, gain: Array, slope: Array) -> Array:
-        game = self.game
-        inputs = game.best_inputs(gain, slope)
-        if self.control is not None:
-            inputs[:, : game.m] = self.control(z)
-        if game.p and not self.adversary:
-            inputs[:, game.m :] = 0
-        return inputs
+    def at(self, z: Node, disturbance: Node | None = None) -> Motion:
+        """The loop's graph. A ``disturbance`` takes the adversary's place."""
+        game, z = self.game, self.game.frame.wrap(z)
+        slope = self.slope(z)
+        if disturbance is None and not self.adversary:
+            disturbance = constant(np.zeros(game.p))
+        inputs, free = (
+            join(
+                [
+                    reply[: game.m] if self.control is None else self.control(z),
+                    reply[game.m :] if disturbance is None else disturbance,
+                ]
+            )
+            for reply in game.reply(z, slope)
+        )
+        cost, gain = game.running_cost(z, inputs), game.gain(z, inputs)
+        return Motion(game.velocity(z, inputs), inputs, cost, slope, gain, free)
 
-    def controls(self, z: Array) -> Array:
-        return self.inputs(z, self.game.fields(z)[1], self.slope(z))[:, : self.game.m]
+    @cached_property
+    def controls(self) -> Function:
+        """As deviations from trim."""
+        return Function.of(lambda z: self.at(z).inputs[: self.game.m], self.game.n)
+
+    @cached_property
+    def _motion(self) -> Function:
+        return Function.of(lambda z: tuple(self.at(z)), self.game.n)
 
     def motion(self, z: Array) -> Motion:
-        game = self.game
-        x = game.frame.to_user(z)
-        drift, gain = game.scaled_fields(*game.plant.fields(x))
-        slope = self.slope(z)
-        inputs = self.inputs(z, gain, slope)
-        drift += push(gain, inputs)
-        return Motion(drift, inputs, game.cost.values(x) + game.input_cost(inputs), slope, gain)
+        velocity, inputs, cost, slope, gain, free = self._motion.compiled(z)
+        gain = gain.reshape(len(z), inputs.shape[1], self.game.n).mT
+        return Motion(velocity, inputs, cost[:, 0], slope, gain, free)
 
-    def rates(self, y: Array, rows: Rows | None = None) -> Array:
-        """The velocity, the running cost and the residual of the evaluation equation."""
+    @cached_property
+    def _system(self) -> Function:
+        """Of rows [z, cost, integral of the residual; radius, budget, fence]."""
         n = self.game.n
-        motion = self.motion(y[:, :n])
-        rates = np.empty((n + 2, len(y)))
-        rates[:n], rates[n] = motion.velocity.T, motion.running_cost
-        rates[n + 1] = motion.running_cost + dots(motion.slope, motion.velocity)
-        return rates.T
+
+        def system(y: Node) -> Node:
+            motion, size = self.at(y[:n]), abs(self.game.frame.wrap(y[:n]))
+            residual = motion.running_cost + motion.slope @ motion.velocity
+            ends = join([y[n + 2] - size.max(), abs(y[n]) - y[n + 3], size - y[n + 4 :]])
+            return join([motion.velocity, motion.running_cost, residual, ends.max()])
+
+        return Function.of(system, 2 * n + 4)
 
     @cached_property
     def jacobian(self) -> Array:
@@ -102,7 +120,8 @@ class Loop:
     def control_gains(self) -> Array:
         """The derivative of the controls at the equilibrium, (m, n)."""
         moves = 1e-6 * np.eye(self.game.n)
-        return (self.controls(moves) - self.controls(-moves)).T / 2e-6
+        ahead, behind = np.split(self.motion(np.vstack([moves, -moves])).inputs, 2)
+        return (ahead - behind).T[: self.game.m] / 2e-6
 
     def growth(self, starts: Array) -> float:
         """The fastest growth rate near the equilibrium; zero where only simulation can tell."""
@@ -143,44 +162,37 @@ class Loop:
         radius: float | Array = SETTLED,
         budget: float | Array = np.inf,
         fence: float | Array = _ESCAPED,
+        horizon: float | None = None,
+        longest_step: float = np.inf,
         record: bool = False,
     ) -> Rollout:
         """Simulate each start until it is within ``radius``, has spent its ``budget``, or has a
         state past the ``fence``.
         """
-        n, count = self.game.n, len(starts)
-        radius, budget = np.broadcast_to(radius, count), np.broadcast_to(budget, count)
-        reach = np.zeros(count)
-
-        def stop(y: Array, rows: Rows) -> NDArray[np.bool_]:
-            size = np.abs(y[:, :n])
-            largest = size.max(axis=1)
-            reach[rows] = np.maximum(reach[rows], largest)
-            lost = (size > fence).any(axis=1) | (np.abs(y[:, n]) > budget[rows])
-            return (largest < radius[rows]) | lost
-
+        n, frame = self.game.n, self.game.frame
+        rows = np.zeros((len(starts), 2 * n + 4))
+        rows[:, :n], rows[:, n + 2], rows[:, n + 3] = frame.wrap(starts), radius, budget
+        rows[:, n + 4 :] = fence
         flow = integrate(
-            self.rates,
-            np.hstack([starts, np.zeros((count, 2))]),
-            pace.horizon,
+            self._system,
+            rows,
+            horizon or pace.horizon,
             states=n,
             tolerance=tolerance,
             max_rounds=max_rounds or pace.rounds,
-            stop=stop,
+            longest_step=longest_step,
+            periods=frame.periods,
             stiff=pace.stiff,
             record=record,
         )
         settled = np.abs(flow.values[:, :n]).max(axis=1) < radius
-        return Rollout(settled, np.where(settled, flow.values[:, n], np.inf), flow, reach)
+        cost = np.where(settled, flow.values[:, n], np.inf)
+        return Rollout(settled, cost, flow)
 
 
 def linear_loop(game: Game, design: LinearDesign, adversary: bool = False) -> Loop:
     """The linear design: constant gains, held within the limits."""
-    gains = design.K[: game.m].T
-
-    def control(z: Array) -> Array:
-        return np.minimum(np.maximum(times(z, gains), game.low), game.high)
-
+    control = Function.of(lambda z: clip(design.K[: game.m] @ z, game.low, game.high), game.n)
     return Loop(game, design.slope, control, adversary)
 
 

@@ -1,12 +1,14 @@
 """The linear design: the game's Riccati equation, solved and checked."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
 from kpi.numerics.game import Game, Linearisation
 
 _AXIS = 1e-8  # an eigenvalue this near the imaginary axis, relative to the largest, is on it
@@ -18,8 +20,9 @@ class LinearDesign:
     K: Array  # the inputs of both players are z @ K.T, before limits
     exact: bool  # False where the equation as posed has no stabilising solution at any gamma
 
-    def slope(self, z: Array) -> Array:
-        return 2 * z @ self.P
+    @cached_property
+    def slope(self) -> Function:
+        return Function.of(lambda z: 2 * self.P @ z, len(self.P))
 
 
 def linear_design(game: Game) -> LinearDesign:

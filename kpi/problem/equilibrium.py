@@ -7,8 +7,8 @@ import numpy as np
 
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
+from kpi.numerics.game import Plant
 from kpi.problem.formulas import point_text
-from kpi.problem.plant import Plant
 
 # An equilibrium typed to six or seven digits passes; what it leaves over is subtracted.
 _TOLERANCE = 1e-6

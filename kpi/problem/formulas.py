@@ -1,15 +1,20 @@
-"""What is done with a parsed expression: differentiate it, evaluate it on rows, write it out."""
+"""What is done with a parsed expression: differentiate it, make it a graph, write it out."""
 
+import re
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 import sympy
-from sympy.printing.numpy import NumPyPrinter
 from sympy.printing.str import StrPrinter
 
-from kpi.numerics.arrays import Array, RowFunction
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import Node, apply, constant, join, total
 from kpi.problem.expressions import variables
+
+_FOLDED: dict[str, Any] = {"mul": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
 @lru_cache(maxsize=65536)
@@ -38,78 +43,58 @@ class _Sign(sympy.Function):
         return sympy.S.Zero
 
 
-class CodePrinter(NumPyPrinter):
-    """NumPy code with every digit of its numbers."""
-
-    def _print_Float(self, number: sympy.Float) -> str:
-        return repr(float(number))
-
-    def _print_Integer(self, number: sympy.Integer) -> str:
-        return str(number.p) if abs(number.p) < 2**53 else repr(float(number))
-
-    def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
-        # NumPy's general power is some thirty times slower than a few products.
-        if power.base.is_Symbol and power.exp in (3, 4, 5, 6):
-            return f"({'*'.join([self._print(power.base)] * int(power.exp))})"
-        return super()._print_Pow(power, rational)
-
-    def _print_Min(self, call: sympy.Expr) -> str:
-        return self._fold("numpy.minimum", call)
-
-    def _print_Max(self, call: sympy.Expr) -> str:
-        return self._fold("numpy.maximum", call)
-
-    def _fold(self, function: str, call: sympy.Expr) -> str:
-        code, *others = map(self._print, call.args)
-        for other in others:
-            code = f"{self._module_format(function)}({code}, {other})"
-        return code
-
-
 @lru_cache(maxsize=512)
-def on_rows(expressions: tuple[sympy.Expr, ...], count: int) -> RowFunction:
-    """A function from (rows, count) values of x0, x1, ... to (rows, len(expressions))."""
-    varying = [index for index, e in enumerate(expressions) if e.free_symbols]
-    fixed = [index for index, e in enumerate(expressions) if not e.free_symbols and e != 0]
-    constants = np.array([_number(expressions[index]) for index in fixed])[:, None]
-    function = sympy.lambdify(
-        variables("x", count),
-        [expressions[index] for index in varying],
-        modules=[{"numpy": np}],
-        printer=CodePrinter,
-        cse=lambda parts: sympy.cse(parts, sympy.numbered_symbols("t")),
-        docstring_limit=0,
-    )
+def on_rows(expressions: tuple[sympy.Expr, ...], count: int) -> Function:
+    """A function from the values of x0, x1, ... to those of the expressions."""
+    return Function.of(lambda x: join(to_graph(expressions, bound("x", x))), count)
 
-    def evaluate(x: Array) -> Array:
-        columns = np.zeros((len(expressions), len(x)))
-        if fixed:
-            columns[fixed] = constants
-        for index, column in zip(varying, function(*x.T), strict=True):
-            columns[index] = column
-        return columns.T
 
-    return evaluate
+def bound(prefix: str, node: Node) -> dict[sympy.Basic, Node]:
+    """Each entry of a node, under its symbol."""
+    return dict(zip(variables(prefix, node.size), node, strict=True))
+
+
+def to_graph(expressions: Sequence[sympy.Expr], symbols: Mapping[sympy.Basic, Node]) -> list[Node]:
+    known = dict(symbols)
+
+    def node(part: sympy.Expr) -> Node:
+        if part not in known:
+            known[part] = constant(_number(part)) if part.is_number else build(part)
+        return known[part]
+
+    def build(part: sympy.Expr) -> Node:
+        args = [*map(node, part.args)]
+        if part.is_Add:
+            return total(args)
+        if part.is_Pow:
+            return args[0] ** args[1]
+        name = part.func.__name__.lower()
+        if name in _FOLDED:
+            return reduce(_FOLDED[name], args)
+        return apply(re.sub("^a(?=sin|cos|tan)", "arc", name).replace("abs", "absolute"), *args)
+
+    return [*map(node, expressions)]
 
 
 def _number(expression: sympy.Expr) -> float:
-    return float(expression) if expression.is_extended_real else np.nan
+    value = complex(expression.evalf())
+    return np.nan if value.imag else value.real
 
 
 def degree_at_most(expression: sympy.Expr, degree: int) -> bool:
     """Whether this is written as a polynomial of at most that degree. Nothing is expanded."""
 
-    def bound(part: sympy.Expr) -> float:
+    def highest(part: sympy.Expr) -> float:
         if not part.free_symbols:
             return 0
         if part.is_Add or part.is_Mul:
-            bounds = [bound(argument) for argument in part.args]
+            bounds = [highest(argument) for argument in part.args]
             return max(bounds) if part.is_Add else sum(bounds)
         if part.is_Pow and part.exp.is_Integer and part.exp > 0:
-            return int(part.exp) * bound(part.base)
+            return int(part.exp) * highest(part.base)
         return 1 if part.is_Symbol else np.inf
 
-    return bound(expression) <= degree
+    return highest(expression) <= degree
 
 
 class _TextPrinter(StrPrinter):

@@ -8,6 +8,8 @@ import numpy as np
 
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array, RowFunction
+from kpi.numerics.function import Function
+from kpi.numerics.graph import Node, call, total
 
 
 def difference_jacobian(function: RowFunction, x: Array, scale: Array, step: float) -> Array:
@@ -100,6 +102,16 @@ class FunctionPlant:
                 "the function is not affine in its inputs. An input may only be multiplied by a "
                 "function of the states. Use 'limits' for saturation."
             )
+        self.rate = Function.of(self._as_node, probes.shape[1], count)
+
+    def _as_node(self, x: Node, inputs: Node) -> Node:
+        parts = call(self._flat_fields, x / self._scale, x.size * (1 + inputs.size))
+        drift, *gains = (parts[first : first + x.size] for first in range(0, parts.size, x.size))
+        return total([drift, *(gain * a for gain, a in zip(gains, inputs, strict=True))])
+
+    def _flat_fields(self, scaled: Array) -> Array:
+        drift, gain = self.fields(scaled * self._scale)
+        return np.hstack([drift, *gain.transpose(2, 0, 1)])
 
     def fields(self, x: Array) -> tuple[Array, Array]:
         moves = self._moves

@@ -9,12 +9,12 @@ import sympy
 
 from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
-from kpi.numerics.game import Frame, Game
+from kpi.numerics.game import Frame, Game, Plant
 from kpi.problem.expressions import Scope, constant, parse, variables
 from kpi.problem.formulas import on_rows, point_text
 from kpi.problem.functions import FunctionPlant
 from kpi.problem.names import position
-from kpi.problem.plant import EquationPlant, Plant
+from kpi.problem.plant import EquationPlant
 from kpi.problem.schema import ProblemKeys
 
 

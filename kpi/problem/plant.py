@@ -1,38 +1,16 @@
 """The plant x' = f(x) + g(x)u + h(x)w, in the user's coordinates."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 import sympy
 
 from kpi.errors import InputError
-from kpi.numerics.arrays import Array, times
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import join
 from kpi.problem.expressions import variables
-from kpi.problem.formulas import degree_at_most, derivative, on_rows, point_text
-
-
-class Plant(Protocol):
-    linear: bool
-
-    def fields(self, x: Array) -> tuple[Array, Array]:
-        """The drift f, (rows, n), and the gain [g h], (rows, n, inputs).
-
-        A gain that is the same at every state comes as one (n, inputs) matrix.
-        """
-
-    def jacobian(self, x: Array, inputs: Array) -> Array:
-        """The derivative of x' by x at one state, with the inputs held."""
-
-
-def push(gain: Array, inputs: Array) -> Array:
-    """The velocity that each row of inputs adds."""
-    return times(inputs, gain.T) if gain.ndim == 2 else np.einsum("rij,rj->ri", gain, inputs)
-
-
-def pull(gain: Array, slope: Array) -> Array:
-    """The rate of a function along each input's field, from its gradient: K_g V and K_h V."""
-    return times(slope, gain) if gain.ndim == 2 else np.einsum("rij,ri->rj", gain, slope)
+from kpi.problem.formulas import bound, degree_at_most, derivative, on_rows, point_text, to_graph
 
 
 class EquationPlant:
@@ -62,6 +40,9 @@ class EquationPlant:
             self._fixed_gain = np.array(entries, dtype=float).reshape(self._shape)
             entries = ()
         self._evaluate = on_rows(self.drift + entries, len(states))
+        self.rate = Function.of(
+            lambda x, a: join(to_graph(rates, bound("x", x) | bound("a", a))), *self._shape
+        )
         self.linear = not entries and all(degree_at_most(f, 1) for f in self.drift)
 
     def fields(self, x: Array) -> tuple[Array, Array]:

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpi.errors import InputError
-from kpi.numerics.arrays import Array
+from kpi.numerics.arrays import Array, push
 from kpi.problem.model import Model
 from kpi.problem.names import as_rows
-from kpi.problem.plant import push
 from kpi.problem.python_control import plant_keys
 from kpi.problem.yaml_file import read_yaml
 

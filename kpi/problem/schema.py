@@ -38,6 +38,10 @@ def formula(value: Any) -> str | float:
     return float(value) if math.isfinite(value) else str(float(value))
 
 
+def formulas_as_text(values: list[Any]) -> list[str]:
+    return [text if isinstance(text, str) else f"{text:.17g}" for text in map(formula, values)]
+
+
 def _weights(value: Any) -> Any:
     if isinstance(value, list):
         return [[*map(formula, row)] if isinstance(row, list) else formula(row) for row in value]

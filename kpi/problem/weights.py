@@ -1,26 +1,20 @@
 """The running cost: the state cost q and the control weight R."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kpi.errors import InputError
-from kpi.numerics.arrays import Array, RowFunction, dots, times
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.game import StateCost
+from kpi.numerics.graph import call
 from kpi.problem.expressions import Scope, constant, parse, variables
 from kpi.problem.formulas import degree_at_most, derivative, on_rows, point_text
 from kpi.problem.functions import by_rows, difference_hessian
 
 _ROUND_OFF = 1e-9
-
-
-@dataclass(frozen=True)
-class StateCost:
-    values: RowFunction  # q, on rows of states
-    weight: Array  # Q: half the Hessian of q at the equilibrium
-    quadratic: bool  # whether Q says it all
-    form: object  # what q is made from; equal costs have equal reprs
 
 
 def state_cost(
@@ -30,15 +24,12 @@ def state_cost(
     scale = np.abs(probes - rest).max(axis=0)
     if callable(given):
         rows = by_rows(given, 1, probes)
-        cost = _from_rows(rows, None, rest, scale, False, given)
+        q = Function.of(lambda x: call(lambda s: rows(s * scale), x / scale, 1), len(rest))
+        cost = _from_rows(q, None, rest, scale, False, given)
     elif isinstance(given, list) or not (expression := parse(given, scope)).free_symbols:
         weight = _symmetric(_matrix(given, scope, len(rest), "state"), scale)
-
-        def quadratic_form(x: Array) -> Array:
-            deviation = x - rest
-            return dots(times(deviation, weight), deviation)
-
-        cost = StateCost(quadratic_form, weight, True, weight.tolist())
+        q = Function.of(lambda x: (x - rest) @ weight @ (x - rest), len(rest))
+        cost = StateCost(q, weight, True, weight.tolist())
     else:
         x = variables("x", len(rest))
         second = tuple(derivative(derivative(expression, a), b) for a in x for b in x)
@@ -52,14 +43,11 @@ def state_cost(
 
 
 def _from_rows(
-    rows: RowFunction, hessian: Array | None, rest: Array, scale: Array, quadratic: bool, form: Any
+    q: Function, hessian: Array | None, rest: Array, scale: Array, quadratic: bool, form: Any
 ) -> StateCost:
-    def values(x: Array) -> Array:
-        return rows(x)[:, 0]
-
     if hessian is None or not np.isfinite(hessian).all():
-        hessian = np.nan_to_num(difference_hessian(values, rest, scale))
-    return StateCost(values, hessian / 2, quadratic, form)
+        hessian = np.nan_to_num(difference_hessian(lambda x: q(x)[:, 0], rest, scale))
+    return StateCost(q, hessian / 2, quadratic, form)
 
 
 def _check(cost: StateCost, states: Sequence[str], probes: Array, scale: Array) -> None:

@@ -1,15 +1,19 @@
 """`Answer`: a value function, the two feedback laws that follow from it, and how it was found."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpi.bases.basis import Basis, from_record
+from kpi.bases import from_record
+from kpi.bases.base import Basis
 from kpi.errors import InputError, Status
 from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import clip
 from kpi.numerics.loop import Loop
 from kpi.problem.model import Model
 from kpi.problem.names import as_rows
@@ -30,6 +34,7 @@ class Answer:
         self.vector = np.array([result.coefficients[t] / f for t, f in factors.items()])
         self._terms = list(factors)
         self.slope = basis.slope(self.vector)
+        self._loops = [Loop(problem.game, self.slope, adversary=side) for side in (False, True)]
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -66,20 +71,17 @@ class Answer:
 
     def value(self, x: ArrayLike) -> Any:
         """V(x): a number for one state, (rows,) for rows."""
-        z = self._scaled(x)
-        blocks = np.array_split(z, 1 + len(z) * self.basis.size // 5_000_000)
-        value = np.concatenate([self.basis.values(rows) @ self.vector for rows in blocks])
+        value = self.value_function.compiled(self._scaled(x))[:, 0]
         return value if np.ndim(x) == 2 else float(value[0])
 
     def control(self, x: ArrayLike) -> Array:
         """The input to apply, with sign, trim and limits."""
-        game = self.problem.game
-        u = np.clip(game.trim + self._inputs(x)[:, : game.m], *self.problem.limits.T)
+        u = self.law.compiled(as_rows(x, self.problem.states, "x"))
         return u if np.ndim(x) == 2 else u[0]
 
     def disturbance(self, x: ArrayLike) -> Array:
         """The worst-case disturbance. It is zero where gamma is infinite."""
-        game, inputs = self.problem.game, self._inputs(x)
+        game, inputs = self.problem.game, self.loop(adversary=True).motion(self._scaled(x)).inputs
         w = np.zeros((len(inputs), len(self.problem.disturbances)))
         w[:, : game.p] = inputs[:, game.m :]
         return w if np.ndim(x) == 2 else w[0]
@@ -93,12 +95,23 @@ class Answer:
     def _scaled(self, x: ArrayLike) -> Array:
         return self.problem.frame.to_scaled(as_rows(x, self.problem.states, "x"))
 
-    def _inputs(self, x: ArrayLike) -> Array:
-        game, z = self.problem.game, self._scaled(x)
-        return game.best_inputs(game.fields(z)[1], self.slope(z))
+    @cached_property
+    def value_function(self) -> Function:
+        """V, from the scaled state."""
+        wrap = self.problem.frame.wrap
+        return Function.of(lambda z: self.basis.value(wrap(z), self.vector), self.basis.n)
+
+    @cached_property
+    def law(self) -> Function:
+        """The controls from the states, in the user's units. The exports write this graph out."""
+        game, controls = self.problem.game, self.loop().controls
+        return Function.of(
+            lambda x: clip(game.trim + controls(game.frame.to_scaled(x)), *self.problem.limits.T),
+            game.n,
+        )
 
     def loop(self, adversary: bool = False) -> Loop:
-        return Loop(self.problem.game, self.slope, adversary=adversary)
+        return self._loops[adversary]
 
     @classmethod
     def from_steps(

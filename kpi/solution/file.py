@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, FiniteFloat
 
-from kpi.bases.basis import Basis, from_record
+from kpi.bases import from_record, setting_of
+from kpi.bases.base import Basis
 from kpi.errors import InputError, at
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
@@ -31,22 +32,13 @@ class Result(Keys):
     attempts: list[dict[str, Any]]
 
 
-class _BasisKeys(Keys):
-    degree: int | None = None
-    expressions: list[str] | None = None
-    rbf: int | None = None
-    transform: list[list[FiniteFloat]] = []
-    centres: list[list[FiniteFloat]] = []
-    widths: list[Annotated[FiniteFloat, Field(gt=0)]] = []
-
-
 class _File(Result):
     format: Literal[1]
     status: Literal["converged"]
     problem: dict[str, Any]
     equilibrium: dict[str, FiniteFloat]
     learned: dict[str, Any] | None = None
-    basis: _BasisKeys
+    basis: dict[str, Any]
 
 
 def write(path: Path, problem: Model, basis: Basis, result: Result) -> None:
@@ -118,22 +110,10 @@ def _unpack(file: _File) -> tuple[Model, Basis, Result]:
         raise InputError("equilibrium: it is not that of the stored problem.")
     with at("settings"):
         resolve(problem, file.settings)
-    basis = from_record(problem, _basis_record(problem, file.basis))
+    with at("basis"):
+        setting = setting_of(file.basis)
+    resolve(problem, {"basis": setting})
+    basis = from_record(problem, file.basis)
     if any(len(step.coefficients) != basis.size for step in file.history):
         raise InputError("history: a step does not have one coefficient for each term.")
     return problem, basis, Result(**{key: getattr(file, key) for key in Result.model_fields})
-
-
-def _basis_record(problem: Model, keys: _BasisKeys) -> dict[str, Any]:
-    record = keys.model_dump(exclude_defaults=True)
-    sizes = {kind: record[kind] for kind in ("degree", "rbf") if kind in record}
-    resolve(problem, {"basis": keys.expressions or sizes})
-    n = len(problem.states)
-    if (keys.degree is None) == (keys.expressions is None):
-        raise InputError("basis: it needs either 'degree' or 'expressions'.")
-    if keys.rbf and not (
-        [*map(len, keys.transform)] == [n] * n
-        and [*map(len, keys.centres)] == [n] * keys.rbf == [n] * len(keys.widths)
-    ):
-        raise InputError("basis: the radial functions' arrays have the wrong shapes.")
-    return record

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import sympy
 
-from kpi.bases.basis import Basis, Listed, Polynomials, Radial, deviation_names
+from kpi.bases.base import Basis, DenseBasis
+from kpi.bases.listed import Listed
+from kpi.bases.polynomial import Polynomials, deviation_names
 from kpi.numerics.arrays import Array
 from kpi.numerics.loop import Loop
 from kpi.problem.expressions import exact, variables
@@ -21,7 +23,7 @@ _MOST_TERMS = 24
 
 def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
     settings, game, record = result.settings, problem.game, basis.record()
-    kind = " and ".join(f"{key} {record[key]}" for key in ("degree", "rbf") if key in record)
+    kind = " and ".join(f"{key} {record[key]}" for key in basis.KEYS)
     lines = [
         f"converged in {len(result.history)} iteration(s) on {basis.size} terms "
         f"({kind or 'listed'}), with the {settings.get('generator')} generator, "
@@ -30,7 +32,7 @@ def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
     if problem.learned is not None:
         lines += _learned(problem)
     shown = _visible_terms(problem, basis, v, result.history[-1].residual)
-    short = len(shown) <= _MOST_TERMS and not isinstance(basis, Radial)
+    short = len(shown) <= _MOST_TERMS and not basis.summary()
     taken = "V" in (*problem.states, *problem.controls, *problem.disturbances)
     lines.append(f"{'The value function ' * taken}V = {_value(basis, v, shown)}")
     laws = _laws(problem, basis, v, shown if short else None)
@@ -85,6 +87,8 @@ def _names(problem: Model) -> dict[sympy.Symbol, str]:
 
 def _visible_terms(problem: Model, basis: Basis, v: Array, residual: float) -> list[int]:
     """The terms that add more to V on the region than the noise of the fit."""
+    if basis.summary() or not isinstance(basis, DenseBasis):
+        return []
     box = problem.frame.box
     z = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (50, len(box)))
     sizes = np.abs(basis.values(z) * v).max(axis=0)
@@ -92,9 +96,8 @@ def _visible_terms(problem: Model, basis: Basis, v: Array, residual: float) -> l
 
 
 def _value(basis: Basis, v: Array, shown: list[int]) -> str:
-    if isinstance(basis, Radial):  # the two parts cancel widely, so neither says much alone
-        degree, count = basis.polynomials.degree, len(basis.centres)
-        return f"(a polynomial of degree {degree}) + ({count} radial functions)"
+    if summary := basis.summary():
+        return summary
     factors = basis.terms()
     terms, numbers = [*factors], v * [*factors.values()]
     if isinstance(basis, Listed):

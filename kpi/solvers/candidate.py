@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kpi.bases.basis import Basis
+from kpi.bases.base import Basis
 from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.loop import Loop
@@ -37,7 +37,7 @@ class Candidate:
 def check_pointwise(problem: Model, candidate: Candidate, z: Array) -> None:
     """Raise if V cannot be the value function, as seen at the fresh states z."""
     z = np.vstack([z, 0.2 * z])
-    value = candidate.basis.values(z) @ candidate.coefficients
+    value = candidate.basis.values_of(candidate.coefficients, z)
     if not value.min() >= 0:
         where = point_text(problem.states, problem.frame.to_user(z[value.argmin()]))
         seen = f"V is negative ({value.min():.3g}, against a largest value of {value.max():.3g})"

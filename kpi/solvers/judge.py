@@ -54,16 +54,18 @@ class Judge:
         return pace if self._exact else pace.lingering()
 
     def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
-        return loop.rollout(z, self.pace, 1e-4, max_rounds=self.pace.rounds // 2, record=record)
+        rollout = loop.rollout(z, self.pace, 1e-4, max_rounds=self.pace.rounds // 2, record=record)
+        self.work.spent += rollout.flow.work
+        return rollout
 
     def score(self, candidate: Candidate, exact: bool = False) -> Score:
         """An ``exact`` candidate solves the equation to round-off, and needs no gap measured."""
-        z, slope = self.starts, self.work.metered(candidate.basis, candidate.coefficients)
+        z, slope = self.starts, candidate.basis.slope(candidate.coefficients)
         loop = Loop(self.game, slope, adversary=True)
         contest = self._roll(loop, z, record=True)
         calm = self._roll(Loop(self.game, slope), z) if self.game.p else contest
         resisted = calm.settled & contest.settled
-        value = candidate.basis.values(z) @ candidate.coefficients
+        value = candidate.basis.values_of(candidate.coefficients, z)
         shortfall = contest.flow.values[:, -1]
         gaps = np.where(resisted, 0.0, 1.0)[::_EVERY]
         control_gap = 0.0

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from kpi.bases.basis import Basis, from_record
+from kpi.bases import from_record
+from kpi.bases.base import DenseBasis
 from kpi.errors import SolveError, Status
-from kpi.numerics.arrays import Array, dots, rms
+from kpi.numerics.arrays import Array, dots, push, rms
+from kpi.numerics.function import Function
+from kpi.numerics.graph import join
 from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop
 from kpi.problem.model import Model
-from kpi.problem.plant import push
 from kpi.solvers.candidate import Candidate
 from kpi.solvers.settings import Method
 from kpi.stages.cost import Cost, fit_cost
@@ -60,7 +62,7 @@ def iterate_on_samples(
     nested = scheme == "nested" and game.p > 0
 
     loop = replace(start, adversary=False) if nested else start
-    inputs = loop.inputs(z, gain, loop.slope(z))
+    inputs = loop.motion(z).inputs.copy()
     steps: list[Array] = []
     changes: list[float] = []
     residuals: list[float] = []
@@ -141,7 +143,7 @@ def iterate_on_paths(problem: Model, method: Method, start: Loop, scheme: str) -
 
 
 def _generator(
-    method: Method, basis: Basis, fitted: Fitted, loop: Loop, z: Array, inputs: Array
+    method: Method, basis: DenseBasis, fitted: Fitted, loop: Loop, z: Array, inputs: Array
 ) -> Array:
     kind, time_step = method.settings.generator, method.settings.time_step
     if kind == "exact":
@@ -150,7 +152,7 @@ def _generator(
         exact = exact_generator(basis, fitted.lifted, fitted.generator, inputs)
         _refuse_aliasing(exact, fitted.lifted, method)
     flow = integrate(
-        lambda y, _: loop.motion(y).velocity,
+        Function.of(lambda y: join([loop.at(y).velocity, 0]), z.shape[1]),
         z,
         time_step,
         states=z.shape[1],

@@ -7,29 +7,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import PlainValidator
 
-from kpi.bases.basis import polynomial_size
-from kpi.errors import InputError, at, suggest
+from kpi.bases import basis_size, checked_setting
+from kpi.errors import InputError, at
 from kpi.problem import caps
 from kpi.problem.expressions import constant, parse
 from kpi.problem.model import Model
-from kpi.problem.schema import Formula, Keys, formula, whole_number
-
-
-def _texts(values: list[Any]) -> list[str]:
-    return [text if isinstance(text, str) else f"{text:.17g}" for text in map(formula, values)]
-
-
-def _basis(value: Any) -> Any:
-    if isinstance(value, list) and value:
-        return _texts(value)
-    if isinstance(value, dict) and value:
-        least = {"degree": 2, "rbf": 1}
-        for kind in value.keys() - least.keys():
-            raise ValueError(f"unknown key '{kind}'. {suggest(str(kind), least)}")
-        return {
-            kind: whole_number(value[kind], kind, least[kind]) for kind in least if kind in value
-        }
-    raise ValueError("expected {degree: n}, {rbf: n} or a list of expressions")
+from kpi.problem.schema import Formula, Keys, formula, formulas_as_text, whole_number
 
 
 def _pole(value: Any) -> float | str:
@@ -44,7 +27,7 @@ def _pole(value: Any) -> float | str:
 
 def _initial_control(value: Any) -> Any:
     if not isinstance(value, dict):
-        return _texts(value if isinstance(value, list) else [value])
+        return formulas_as_text(value if isinstance(value, list) else [value])
     if set(value) != {"poles"} or not isinstance(value["poles"], list):
         raise ValueError("expected a list of expressions or {poles: [...]}")
     return {"poles": [_pole(pole) for pole in value["poles"]]}
@@ -57,7 +40,7 @@ Seed = Annotated[int, PlainValidator(lambda value: whole_number(value, "it", 0))
 class Settings(Keys):
     """The method as the user gave it. None leaves the choice to the solver."""
 
-    basis: Annotated[Any, PlainValidator(_basis)] = None
+    basis: Annotated[Any, PlainValidator(checked_setting)] = None
     generator: Literal["exact", "difference", "logarithm"] = "exact"
     time_step: Formula = None
     samples: Count | None = None
@@ -93,10 +76,6 @@ def resolve(problem: Model, given: Mapping[str, Any]) -> Method:
             "short beside the closed loop's fastest motion."
         )
     caps.refuse_past(caps.ITERATIONS, settings.max_iterations or 0, "max_iterations", "Lower it.")
-    if isinstance(settings.basis, list):
-        with at("basis"):
-            for text in settings.basis:
-                parse(text, problem.scope)
     if settings.initial_control is not None:
         with at("initial_control"):
             _check_initial_control(problem, settings.initial_control)
@@ -105,9 +84,6 @@ def resolve(problem: Model, given: Mapping[str, Any]) -> Method:
 
 def with_basis(problem: Model, settings: Settings, basis: Any) -> Method:
     terms = basis_size(problem, basis)
-    caps.refuse_past(
-        caps.BASIS_TERMS, terms, "basis: the number of terms", "Lower the degree, or use {rbf: n}."
-    )
     samples = settings.samples or min(200 + 6 * terms, max(4096, 2 * terms))
     if samples < terms:
         raise InputError(
@@ -117,17 +93,6 @@ def with_basis(problem: Model, settings: Settings, basis: Any) -> Method:
     what = "samples: the number of samples times terms"
     caps.refuse_past(caps.LIFTED_VALUES, samples * max(terms, 20), what, "Draw fewer samples.")
     return Method(settings, basis, samples)
-
-
-def basis_size(problem: Model, basis: Any) -> int:
-    n = len(problem.states)
-    if isinstance(basis, list):
-        return len(basis)
-    degree = basis.get("degree", 2)
-    size = polynomial_size(n, degree) + basis.get("rbf", 0)
-    mend = f"That would be {min(size, 1e300):,.6g} terms. Lower it, or use {{rbf: n}}."
-    caps.refuse_past(caps.DEGREE, degree, "basis: the degree", mend)
-    return size
 
 
 def _check_initial_control(problem: Model, given: Any) -> None:

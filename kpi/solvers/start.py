@@ -7,6 +7,8 @@ import numpy as np
 
 from kpi.errors import InputError, SolveError, Status
 from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import clip
 from kpi.numerics.loop import Loop, linear_loop
 from kpi.numerics.riccati import LinearDesign
 from kpi.problem.expressions import parse
@@ -24,10 +26,9 @@ def initial_loop(problem: Model, setting: Any, design: LinearDesign) -> Loop:
         gains = _place(game.linearisation.A, game.linearisation.B, poles)
         return linear_loop(game, replace(design, K=-gains))
     law = on_rows(tuple(parse(text, problem.scope) for text in setting), game.n)
-
-    def control(z: Array) -> Array:
-        return np.clip(law(game.frame.to_user(z)) - game.trim, game.low, game.high)
-
+    control = Function.of(
+        lambda z: clip(law(game.frame.to_user(z)) - game.trim, game.low, game.high), game.n
+    )
     return Loop(game, design.slope, control)
 
 

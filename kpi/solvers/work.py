@@ -9,9 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from kpi.bases.basis import Basis, Radial
-from kpi.numerics.arrays import Array, RowFunction
-
 _DELAY = 1  # seconds, so that a quick solve shows no bar
 
 
@@ -20,21 +17,8 @@ class Work:
         self.budget, self.spent = budget, 0.0
         self._bar: Any = None
 
-    def metered(self, basis: Basis, coefficients: Array) -> RowFunction:
-        """The gradient of V, charging for each call and for the closed loop's motion around it."""
-        slope = basis.slope(coefficients)
-        centres = len(basis.centres) if isinstance(basis, Radial) else 0
-
-        def charged(z: Array) -> Array:
-            self.spent += 1e-4 + len(z) * (
-                1e-7 + 3e-8 * z.shape[1] + 2.5e-9 * (basis.size + centres)
-            )
-            return slope(z)
-
-        return charged
-
     def charge_fit(self, rows: float, terms: int) -> None:
-        self.spent += rows * terms * (2.5e-8 + 2.5e-11 * terms)
+        self.spent += rows * terms * (0.6e-8 + 0.6e-11 * terms)
 
     def report(self, text: str) -> None:
         if self._bar is not None:

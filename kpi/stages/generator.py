@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from kpi.bases.basis import Basis, from_record
+from kpi.bases import from_record
+from kpi.bases.base import DenseBasis
 from kpi.errors import SolveError, Status, at
-from kpi.numerics.arrays import Array
+from kpi.numerics.arrays import Array, push
 from kpi.problem.model import Model
-from kpi.problem.plant import push
 from kpi.stages.lift import Lifted
 from kpi.stages.sample import Samples
 
@@ -45,19 +45,21 @@ def fit_generator(problem: Model, samples: Samples, lifted: Lifted) -> Generator
     return Generator(matrix, drift, gain / game.frame.scale[:, None], problem.learned)
 
 
-def project(basis: Basis, lifted: Lifted, field: Array) -> Array:
+def project(basis: DenseBasis, lifted: Lifted, field: Array) -> Array:
     """The generator of a vector field given at the samples."""
     return lifted.orthonormal.T @ basis.along(lifted.table, field)
 
 
-def exact_generator(basis: Basis, lifted: Lifted, generator: Generator, inputs: Array) -> Array:
+def exact_generator(
+    basis: DenseBasis, lifted: Lifted, generator: Generator, inputs: Array
+) -> Array:
     """The closed loop's generator, which is affine in the inputs at the samples."""
     forced = push(generator.gain[..., : inputs.shape[1]], inputs)
     return generator.matrix + project(basis, lifted, forced)
 
 
 def snapshot_generator(
-    kind: str, basis: Basis, lifted: Lifted, later: Array, time_step: float
+    kind: str, basis: DenseBasis, lifted: Lifted, later: Array, time_step: float
 ) -> Array:
     """The closed loop's generator from the states ``later``, one time step after the samples."""
     moved = lifted.orthonormal.T @ basis.values(later)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kpi.bases.basis import polynomial_size
+from kpi.bases import basis_size
+from kpi.bases.polynomial import polynomial_size
 from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.riccati import linear_design
@@ -17,7 +18,7 @@ from kpi.solution.answer import Answer
 from kpi.solvers.candidate import Candidate, check_pointwise
 from kpi.solvers.judge import Judge, Score
 from kpi.solvers.projection import Fitted, fit_on, iterate_on_paths, iterate_on_samples
-from kpi.solvers.settings import Method, basis_size, with_basis
+from kpi.solvers.settings import Method, with_basis
 from kpi.solvers.start import check_admissible, initial_loop
 from kpi.solvers.trajectories.iteration import TOLERANCE, Trajectories
 from kpi.solvers.trajectories.rungs import Rungs
@@ -32,7 +33,7 @@ _DEGREES = 4, 6, 8, 12, 16
 _MOST_MONOMIALS = 500
 _MOST_QUARTICS = 2000  # one more try for an exact answer, where the quartics alone exceed that
 _GAME_RESIDUAL = 5e-3
-_BUDGET = 22  # in units of work
+_BUDGET = 5  # in units of work
 
 
 def iterate(

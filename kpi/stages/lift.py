@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from kpi.bases.basis import Basis, Listed, Polynomials, add_centres, no_centres
+from kpi.bases import kind_of
+from kpi.bases.base import DenseBasis
+from kpi.bases.listed import Listed
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
@@ -22,14 +24,10 @@ class Lifted:
     triangle: Array
 
 
-def make_basis(problem: Model, setting: Any, z: Array) -> Basis:
-    """The basis that a setting names. Radial functions are placed among the scaled states z."""
-    if isinstance(setting, list):
-        return Listed(problem, setting)
-    polynomials = Polynomials(problem, setting.get("degree", 2))
-    if "rbf" not in setting:
-        return polynomials
-    return add_centres(no_centres(polynomials, np.eye(z.shape[1])), z, setting["rbf"])
+def make_basis(problem: Model, setting: Any, z: Array) -> DenseBasis:
+    kind = kind_of(setting)
+    assert issubclass(kind, DenseBasis)
+    return kind.make(problem, setting, z)
 
 
 def lift(problem: Model, setting: Any, samples: Samples) -> Lifted:

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
-from kpi.bases.basis import Radial
+from kpi.bases.base import DenseBasis
 from kpi.errors import SolveError
 from kpi.numerics.arrays import Array, dots, rms
 from kpi.numerics.riccati import linear_design
@@ -35,15 +35,19 @@ def errors(solution: Answer, z: Array) -> tuple[dict[str, float], list[dict[str,
     exact = exact_values(solution.problem, z)
     if exact is None:
         return {}, history
-    terms = solution.basis.terms()
+    basis, size = solution.basis, rms(exact) or 1.0
+    if not isinstance(basis, DenseBasis):  # whose earlier iterations are not kept
+        history[-1]["value_error"] = rms(solution.value_function.compiled(z)[:, 0] - exact) / size
+        return {}, history
+    terms = basis.terms()
     factors = np.array([*terms.values()])
     rows = np.array(
         [*(step.coefficients for step in steps[:-1]), [*solution.coefficients.values()]]
     )
-    values = solution.basis.values(z)
+    values = basis.values(z)
     for entry, value in zip(history, (rows / factors) @ values.T, strict=True):
-        entry["value_error"] = rms(value - exact) / (rms(exact) or 1.0)
-    if isinstance(solution.basis, Radial):  # whose coefficients mean nothing one by one
+        entry["value_error"] = rms(value - exact) / size
+    if basis.summary():  # its coefficients mean nothing one by one
         return {}, history
     lengths = np.linalg.norm(values, axis=0)
     fit = scipy.linalg.lstsq(values / lengths, exact, lapack_driver="gelsy")[0] / lengths

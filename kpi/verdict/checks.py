@@ -29,7 +29,7 @@ class Trial:
     def __init__(self, solution: Answer, settings: EvaluationSettings) -> None:
         self.solution, self.game, self.loop = solution, solution.problem.game, solution.loop()
         rng = self.rng = np.random.default_rng([settings.seed, Stream.VERDICT])
-        self.points = spread(self.game.frame.box, 2000 + solution.basis.size, rng)
+        self.points = spread(self.game.frame.box, 2000 + min(solution.basis.size, 5000), rng)
         self.starts = spread_with_corners(self.game.frame.box, settings.starts, rng)
         self.pace = self.loop.pace(self.starts)
         self.findings: list[Finding] = []
@@ -85,7 +85,7 @@ class Trial:
             pace = replace(self.pace, stiff=True, rounds=2 * self.pace.rounds)
             second = self.loop.rollout(self.starts[late], pace)
             first.settled[late], first.cost[late] = second.settled, second.cost
-            first.reach[late] = second.reach
+            first.flow.reach[late] = second.flow.reach
         return first
 
     def value(self, z: Array) -> Array:
@@ -162,7 +162,7 @@ class Trial:
         )
 
     def note_excursion(self, rollout: Rollout) -> None:
-        reach = np.where(rollout.settled, rollout.reach, 0)
+        reach = np.where(rollout.settled, rollout.flow.reach, 0)
         if reach.max() <= _FAR:
             return
         start, names = self.starts[[reach.argmax()]], self.solution.problem.states

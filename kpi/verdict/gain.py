@@ -6,16 +6,18 @@ local, and a test counts only until its state leaves the region.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from kpi.numerics.arrays import Array, dots
-from kpi.numerics.integrator import Rate, Rows, integrate
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import Node, join, where
+from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop, Pace
-from kpi.problem.plant import push
 from kpi.verdict.linearised import Linearised, Swing, ringing, unaided_swings
-from kpi.verdict.periodic import FEW, MOST, NODES, periodic_gain
+from kpi.verdict.periodic import FEW, MOST, NODES, clocked, driven, periodic_gain
 from kpi.verdict.steady import steady_gain
 
 # Multiples of the amplitude that takes the linearised loop to the region's edge.
@@ -102,57 +104,49 @@ def _pulses(linear: Linearised, pace: Pace, peak: float) -> list[_Test]:
 
 def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]:
     """The largest gain seen, the test that gave it, and the state there."""
-    game, n = loop.game, loop.game.n
-    direction = np.array([test.direction for test in tests])
-    frequency, duration, worst_after = np.array(
-        [(test.frequency, test.duration, test.worst_after) for test in tests]
-    ).T
+    n, p, (low, high) = loop.game.n, loop.game.p, loop.game.frame.box.T
+    duration = np.array([test.duration for test in tests])
+    constants = np.array(
+        [
+            [
+                *test.direction.real,
+                *test.direction.imag,
+                test.frequency,
+                test.duration,
+                test.worst_after,
+            ]
+            for test in tests
+        ]
+    )
 
-    def rate(forced: bool, chosen: Rows) -> Rate:
-        """Of the state, the output's energy, the disturbance's energy, and time."""
+    def system(forced: bool, y: Node) -> Node:
+        """Of rows [z, time, the output's energy, the disturbance's; the test's constants]."""
+        z, time, real, imaginary = y[:n], y[n], y[n + 3 : n + 3 + p], y[n + 3 + p : -3]
+        frequency, length, worst_after = y[-3:]
+        if forced:
+            wave = real * np.sin(frequency * time) + imaginary * np.cos(frequency * time)
+            w = where(frequency, wave, real * np.sin(np.pi * time / length) ** 2)
+        else:
+            w = worst_after * replace(loop, adversary=True).at(z).inputs[-p:]
+        return clocked(driven(loop, z, w), join([low - z, z - high]).max())
 
-        def rates(y: Array, rows: Rows) -> Array:
-            z, time, test = y[:, :n], y[:, -1], chosen[rows]
-            drift, gain = game.fields(z)
-            inputs = game.best_inputs(gain, loop.slope(z))
-            u, w = inputs[:, : game.m], inputs[:, game.m :]
-            if forced:
-                pulse = np.sin(np.pi * time / duration[test]) ** 2
-                wave = np.where(
-                    frequency[test] > 0, -1j * np.exp(1j * frequency[test] * time), pulse
-                )
-                w[:] = (direction[test] * wave[:, None]).real
-            else:
-                w *= worst_after[test, None]
-            output = game.state_cost(z) + dots(u @ game.control_weight, u)
-            return np.column_stack(
-                [drift + push(gain, inputs), output, dots(w, w), np.ones(len(z))]
-            )
-
-        return rates
-
-    def outside(y: Array, rows: Rows | None = None) -> Array:
-        low, high = game.frame.box.T
+    def outside(y: Array) -> Array:
         return np.asarray(((y[:, :n] < low) | (y[:, :n] > high)).any(axis=1))
 
-    best, values, chosen = (
-        (0.0, 0, np.zeros(n)),
-        np.zeros((len(tests), n + 3)),
-        np.arange(len(tests)),
-    )
+    best = 0.0, 0, np.zeros(n)
+    values, chosen = np.zeros((len(tests), n + 3)), np.arange(len(tests))
     # While a test is forced its steps are bounded: from rest, one long step could miss a pulse.
     for forced, horizon, longest in (
         (True, duration, duration / 20),
         (False, 8 / pace.slow, np.inf),
     ):
         flow = integrate(
-            rate(forced, chosen),
-            values,
+            Function.of(partial(system, forced), n + 6 + 2 * p),
+            np.hstack([values, constants[chosen]]),
             horizon,
             states=n,
             tolerance=1e-5,
             max_rounds=1200,
-            stop=outside,
             longest_step=longest,
             floor=1e-3,
             stiff=pace.stiff,
@@ -161,8 +155,8 @@ def _run(loop: Loop, pace: Pace, tests: list[_Test]) -> tuple[float, int, Array]
         )
         assert flow.paths is not None
         y = flow.paths.values
-        counted = ~outside(y) & (y[:, n + 1] > 0)
-        squares = np.divide(y[:, n], y[:, n + 1], out=np.zeros(len(y)), where=counted)
+        counted = ~outside(y) & (y[:, n + 2] > 0)
+        squares = np.divide(y[:, n + 1], y[:, n + 2], out=np.zeros(len(y)), where=counted)
         top = int(squares.argmax())
         if squares[top] > best[0]:
             best = float(squares[top]), int(chosen[flow.paths.start[top]]), y[top, :n]

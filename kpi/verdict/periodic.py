@@ -7,10 +7,11 @@ Simpson's collocation ties them to the closed loop, and the integrator then chec
 import numpy as np
 from scipy.optimize import minimize
 
-from kpi.numerics.arrays import Array, dots
-from kpi.numerics.integrator import Rows, integrate
+from kpi.numerics.arrays import Array, push
+from kpi.numerics.function import Function
+from kpi.numerics.graph import Node, join
+from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop
-from kpi.problem.plant import push
 
 NODES = 32
 # Counts of states and disturbances. The optimiser is dense, so its work grows with their cube.
@@ -45,6 +46,16 @@ def periodic_gain(
     return 0.0, z[0], period
 
 
+def driven(loop: Loop, z: Node, w: Node) -> Node:
+    """The rates of the state, the output's energy and the disturbance's, under that disturbance."""
+    return join([loop.at(z, w).velocity, loop.at(z, 0 * w).running_cost, w @ w])
+
+
+def clocked(rates: Node, stop: Node | float = 0) -> Node:
+    """Those rates as a system for the integrator, with the time after the state."""
+    return join([rates[:-2], 1, rates[-2:], stop])
+
+
 class _Orbit:
     """The unknowns are a row [z, w / unit] for each node, and last log(period / its guess)."""
 
@@ -55,20 +66,21 @@ class _Orbit:
         # For each interval, the unknowns that it depends on.
         self.places = np.hstack([own, np.roll(own, -1, axis=0), np.full((NODES, 1), own.size)])
         self._last: tuple[Array, Array, Array] | None = None
-
-    def rates(self, nodes: Array) -> Array:
-        """Of the state, the output's energy and the disturbance's."""
-        motion, w = self.loop.motion(nodes[:, : self.n]), self.unit * nodes[:, self.n :]
-        velocity = motion.velocity + push(motion.gain[..., self.loop.game.m :], w)
-        return np.column_stack([velocity, motion.running_cost, dots(w, w)])
+        n, p = self.n, loop.game.p
+        self.rates = Function.of(lambda y: driven(loop, y[:n], unit * y[n:]), width)
+        # Of rows [z, time, both energies; the first disturbance, its rate].
+        self._driven = Function.of(
+            lambda y: clocked(self.rates(join([y[:n], y[n + 3 : -p] + y[-p:] * y[n]]))),
+            n + 3 + 2 * p,
+        )
 
     def intervals(self, rows: Array) -> Array:
         """For each: by how much it misses the next node, and both energies."""
         n, first, last = self.n, rows[:, : self.width], rows[:, self.width : -1]
-        step = self.period * np.exp(rows[:, -1:]) / NODES
-        before, after, middle = self.rates(first), self.rates(last), (first + last) / 2
+        step, rates = self.period * np.exp(rows[:, -1:]) / NODES, self.rates.compiled
+        before, after, middle = rates(first), rates(last), (first + last) / 2
         middle[:, :n] += step / 8 * (before - after)[:, :n]
-        sums = step / 6 * (before + 4 * self.rates(middle) + after)
+        sums = step / 6 * (before + 4 * rates(middle) + after)
         sums[:, :n] -= (last - first)[:, :n]
         return np.nan_to_num(sums, nan=1e6, posinf=1e6, neginf=-1e6)
 
@@ -100,13 +112,11 @@ class _Orbit:
         n, game, step = self.n, self.loop.game, self.period * np.exp(x[-1]) / NODES
         first, last = np.split(x[self.places[:, :-1]], 2, axis=1)
 
-        def rates(y: Array, rows: Rows) -> Array:
-            w = first[rows, n:] + (last - first)[rows, n:] * y[:, -1:] / step
-            return np.column_stack([self.rates(np.hstack([y[:, :n], w])), np.ones(len(y))])
-
         flow = integrate(
-            rates,
-            np.hstack([first[:, :n], np.zeros((NODES, 3))]),
+            self._driven,
+            np.hstack(
+                [first[:, :n], np.zeros((NODES, 3)), first[:, n:], (last - first)[:, n:] / step]
+            ),
             step,
             states=n,
             tolerance=1e-7,
@@ -118,7 +128,7 @@ class _Orbit:
             record=True,
         )
         assert flow.paths is not None
-        path, (output, effort) = flow.paths.values[:, :n], flow.values[:, n : n + 2].sum(axis=0)
+        path, (output, effort) = flow.paths.values[:, :n], flow.values[:, n + 1 : n + 3].sum(axis=0)
         pushes = push(game.fields(first[:, :n])[1][..., game.m :], self.unit * first[:, n:])
         error = np.abs(flow.values[:, :n] - last[:, :n]).sum() / (step * np.abs(pushes).sum())
         # An orbit that has shrunk to nothing is the linearisation's, and its ratio is 0/0.

@@ -5,6 +5,7 @@ import numpy as np
 from kpi.errors import InputError
 from kpi.logs.record import LearnedKeys
 from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
 from kpi.numerics.loop import Loop
 from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
@@ -54,7 +55,9 @@ def _refit_costs(solution: Answer, dynamics: dict[str, str], starts: Array) -> A
     except InputError:  # such as a refit that is not finite in the region
         return np.full(len(starts), np.inf)
     shift = own.game.trim - game.trim
-    return _costs(Loop(game, own.slope, lambda z: own.controls(z) + shift), starts)
+    return _costs(
+        Loop(game, own.slope, Function.of(lambda z: own.controls(z) + shift, game.n)), starts
+    )
 
 
 def _costs(loop: Loop, starts: Array) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 
 from kpi.errors import SolveError
 from kpi.numerics.arrays import Array
-from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop, linear_loop
 from kpi.numerics.riccati import linear_design
 from kpi.solution.answer import Answer
@@ -47,18 +46,17 @@ def responses(solution: Answer, starts: Array, chosen: int) -> list[Response]:
     for name, reference in (reference_loops(solution) | {"computed": computed}).items():
         for adversary in (False, True)[: 1 + bool(game.p)]:
             loop = replace(reference, slope=computed.slope, adversary=adversary)
-            paths = integrate(
-                loop.rates,
-                np.hstack([start, [[0, 0]]]),
-                horizon,
-                states=game.n,
-                tolerance=1e-5,
+            paths = loop.rollout(
+                start,
+                pace,
+                1e-5,
                 max_rounds=1500,
-                stop=lambda y, _: np.abs(y[:, : game.n]).max(axis=1) > 1e3,
+                radius=0,
+                fence=1e3,
+                horizon=horizon,
                 longest_step=horizon / 120,
-                stiff=pace.stiff,
                 record=True,
-            ).paths
+            ).flow.paths
             assert paths is not None
             z = paths.values[:, : game.n]
             u, w = np.split(loop.motion(z).inputs, [game.m], axis=1)

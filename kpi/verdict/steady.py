@@ -6,9 +6,8 @@ so that only a disturbance that reacts to the state can stay on it.
 
 import numpy as np
 
-from kpi.numerics.arrays import Array, dots
+from kpi.numerics.arrays import Array, dots, push
 from kpi.numerics.loop import Loop
-from kpi.problem.plant import push
 from kpi.stages.sample import spread_with_corners
 
 _STATES, _KEPT = 120, 6

@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from kpi.bases import basis_size
 from kpi.errors import InputError, at
 from kpi.problem.expressions import constant
-from kpi.solvers.settings import basis_size
 from workflow.scripts import keys, sources, store
 from workflow.scripts.config import Run, expand, read_config
 from workflow.scripts.jobs import STAGES, Job, digest

@@ -1,6 +1,6 @@
 """A cached solution, restated in the words of the run that uses it."""
 
-from kpi.bases.basis import from_record
+from kpi.bases import from_record
 from kpi.solution.answer import Answer
 from workflow.scripts.entries import problem_of
 from workflow.scripts.jobs import Job

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from kpi.logs.learning.terms import Terms
-from kpi.numerics.arrays import Array
+from kpi.logs.terms import Terms
+from kpi.numerics.arrays import Array, push
 from kpi.problem.model import Model
-from kpi.problem.plant import push
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from kpi.errors import InputError
+from kpi.solution.answer import Answer
 from kpi.solution.export.c import c_source
-from kpi.solution.export.law import law_of
 from kpi.solution.export.python import python_source
 from kpi.solution.files import write_text
 from kpi.solution.solution import Solution, answer_of
@@ -15,7 +15,18 @@ _WRITERS = {".c": c_source, ".py": python_source}
 
 def export(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write the controller as C99 to a ``.c`` file, or as a NumPy module to a ``.py`` file."""
-    answer, target = answer_of(solution), Path(path)
+    write(answer_of(solution), Path(path))
+
+
+def write(answer: Answer, target: Path) -> int:
+    """Returns the bytes that the controller's tables take."""
     if target.suffix not in _WRITERS:
         raise InputError(f"{target}: the name must end in .c or .py, which picks the language.")
-    write_text(target, _WRITERS[target.suffix](law_of(answer)))
+    if answer.problem.function is not None:
+        raise InputError(
+            "a plant given as a Python function cannot be exported, because the controller needs "
+            "its input gain g(x) as a formula. Write the plant as equations."
+        )
+    source, size = _WRITERS[target.suffix](answer)
+    write_text(target, source)
+    return size

@@ -1,58 +1,61 @@
-"""A law as C99, with no allocation and no dependency but <math.h>."""
+"""Graphs as C99, with no allocation and no dependency but <math.h>."""
 
 import math
 import textwrap
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import sympy
-from sympy.printing.c import C99CodePrinter
+import numpy as np
 
-from kpi.solution.export.law import Law
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import ELEMENTWISE, Node
+from kpi.solution.answer import Answer
+from kpi.solution.export.about import about
 
-_POLYNOMIAL = """\
-    double z[N], monomial[LENGTH(PARENT)];
-    for (int i = 0; i < N; i++) {
-        z[i] = (x[i] - REST[i]) / SCALE[i];
-        s[i] = 0.0;
-    }
-    monomial[0] = 1.0;
-    for (int k = 1; k < LENGTH(PARENT); k++) {
-        monomial[k] = monomial[PARENT[k]] * z[FACTOR[k]];
-        for (int i = 0; i < N; i++) s[i] += SLOPE[k][i] * monomial[k];
-    }
-"""
-_RADIAL = """\
-    double y[N], bend[N];
-    for (int i = 0; i < N; i++) {
-        y[i] = bend[i] = 0.0;
-        for (int j = 0; j < N; j++) y[i] += TRANSFORM[i][j] * z[j];
-    }
-    for (int k = 0; k < LENGTH(WIDTH); k++) {
-        double square = WIDTH[k] * WIDTH[k];
-        for (int i = 0; i < N; i++) square += (y[i] - CENTRE[k][i]) * (y[i] - CENTRE[k][i]);
-        const double here = STRENGTH[k] / sqrt(square), at_rest = STRENGTH[k] / AT_REST[k];
-        for (int i = 0; i < N; i++) bend[i] += here * y[i] + (at_rest - here) * CENTRE[k][i];
-    }
-    for (int i = 0; i < N; i++)
-        for (int j = 0; j < N; j++) s[j] += bend[i] * TRANSFORM[i][j];
-"""
-_UNSCALE = "    for (int i = 0; i < N; i++) s[i] /= SCALE[i];\n"
-_NEAREST = """\
-/* Move u to the nearest point within the limits, as measured by the control weight. */
-static void nearest_allowed(double *u)
+Entry = Callable[[int | str], str]  # a node's entry as C, from an index or the name of one
+_FORMS = {
+    "add": "{} + {}",
+    "subtract": "{} - {}",
+    "multiply": "{} * {}",
+    "divide": "{} / {}",
+    "negative": "-{}",
+    "minimum": "{1} < {0} ? {1} : {0}",
+    "maximum": "{1} > {0} ? {1} : {0}",
+    "absolute": "fabs({})",
+    "sign": "({0} > 0.0) - ({0} < 0.0)",
+    "power": "pow({}, {})",
+    "arctan2": "atan2({}, {})",
+    "where": "{} > 0.0 ? {} : {}",
+    "frozen": "{}",
+}
+_PIECE = """\
+/* How many of the rising edges are at or below x. */
+static double piece(const double *edges, int count, double x)
 {
-    double target[M], a[M][M + 1];
-    int side[M]; /* -1 held at the low limit, 1 at the high one, 0 free */
-    for (int i = 0; i < M; i++) {
-        target[i] = u[i];
-        side[i] = (u[i] > HIGH[i]) - (u[i] < LOW[i]);
+    int low = 0;
+    while (low < count) {
+        const int middle = low + (count - low) / 2;
+        if (edges[middle] <= x) low = middle + 1;
+        else count = middle;
     }
+    return low;
+}
+
+"""
+_NEAREST = """\
+/* The nearest point within the limits, as measured by the control weight. */
+static void nearest_allowed(const double *target, const double *WEIGHT, const double *LOW,
+                            const double *HIGH, double *u)
+{
+    double a[M][M + 1];
+    int side[M]; /* -1 held at the low limit, 1 at the high one, 0 free */
+    for (int i = 0; i < M; i++) side[i] = (target[i] > HIGH[i]) - (target[i] < LOW[i]);
     for (int pass = 0; pass < 10 * M * M; pass++) {
         for (int i = 0; i < M; i++) {
             a[i][M] = side[i] ? (side[i] < 0 ? LOW[i] : HIGH[i]) : 0.0;
             for (int j = 0; j < M; j++) {
-                a[i][j] = side[i] ? (double)(i == j) : WEIGHT[i][j];
-                if (!side[i]) a[i][M] += WEIGHT[i][j] * target[j];
+                a[i][j] = side[i] ? (double)(i == j) : WEIGHT[i * M + j];
+                if (!side[i]) a[i][M] += WEIGHT[i * M + j] * target[j];
             }
         }
         for (int k = 0; k < M; k++)
@@ -64,80 +67,157 @@ static void nearest_allowed(double *u)
         int changed = 0;
         for (int i = 0; i < M && !changed; i++) {
             double force = 0.0;
-            for (int j = 0; j < M; j++) force += WEIGHT[i][j] * (u[j] - target[j]);
+            for (int j = 0; j < M; j++) force += WEIGHT[i * M + j] * (u[j] - target[j]);
             const int next = side[i] ? (side[i] * force > 0.0 ? 0 : side[i])
                                      : (u[i] > HIGH[i]) - (u[i] < LOW[i]);
             changed = next != side[i];
             side[i] = next;
         }
-        if (!changed) return;
+        if (!changed) break;
     }
+    for (int i = 0; i < M; i++) u[i] = u[i] < LOW[i] ? LOW[i] : u[i] > HIGH[i] ? HIGH[i] : u[i];
 }
 
 """
-_REPLY = """\
-    for (int i = 0; i < M; i++) {
-        u[i] = TRIM[i];
-        for (int j = 0; j < M; j++) u[i] += REPLY[i][j] * pull[j];
-    }
-"""
-_CLIP = """\
-    for (int i = 0; i < M; i++)
-        u[i] = u[i] < LOW[i] ? LOW[i] : u[i] > HIGH[i] ? HIGH[i] : u[i];
-"""
 
 
-class _Printer(C99CodePrinter):
-    def __init__(self) -> None:
-        super().__init__({"math_macros": {}})  # M_PI and its kin are not in C99
-
-    def _print_Symbol(self, symbol: sympy.Symbol) -> str:
-        return f"{symbol.name[0]}[{symbol.name[1:]}]"
-
-    def _print_Float(self, number: sympy.Expr) -> str:
-        return repr(float(number))
-
-    _print_Integer = _print_Rational = _print_Exp1 = _print_Pi = _print_Float
-
-
-def c_source(law: Law) -> str:
-    code, tables = _Printer().doprint, law.tables
-    if law.slope is None:
-        gradient = _POLYNOMIAL + _RADIAL * ("WIDTH" in tables) + _UNSCALE
-    else:
-        gradient = "    (void)x;\n" + "".join(
-            f"    s[{i}] = {code(e)};\n" for i, e in enumerate(law.slope)
-        )
-    return "".join(
-        [
-            "/*\n",
-            *(f" * {line}".rstrip() + "\n" for line in law.about),
-            " */\n#include <math.h>\n\nvoid kpi_control(const double *x, double *u);\n\n",
-            f"enum {{ N = {law.n}, M = {law.m} }};\n",
-            "#define LENGTH(array) ((int)(sizeof(array) / sizeof((array)[0])))\n\n",
-            *(_table(name, table) for name, table in tables.items()),
-            "\n/* The gradient of the value function. */\n",
-            f"static void gradient(const double *x, double *s)\n{{\n{gradient}}}\n\n",
-            _NEAREST * ("WEIGHT" in tables),
-            "void kpi_control(const double *x, double *u)\n{\n",
-            "    double s[N], pull[M];\n    gradient(x, s);\n",
-            *(f"    pull[{j}] = {code(e)};\n" for j, e in enumerate(law.pull)),
-            _REPLY,
-            "    nearest_allowed(u);\n" * ("WEIGHT" in tables),
-            _CLIP * ("LOW" in tables),
-            "}\n",
-        ]
+def c_source(answer: Answer) -> tuple[str, int]:
+    """The file, and the bytes that its tables take."""
+    problem, writer = answer.problem, Writer()
+    control = writer.function("void kpi_control", answer.law, ["x"], ["u"])
+    size = (
+        f"Its tables take {writer.table_bytes:,} bytes, and a call at most {writer.stack_bytes:,}"
     )
+    head = [*about(answer), "", f"{size} bytes of stack."]
+    parts = [
+        "/*\n",
+        *(f" * {line}".rstrip() + "\n" for line in head),
+        " */\n#include <math.h>\n\nvoid kpi_control(const double *x, double *u);\n\n",
+        f"enum {{ N = {len(problem.states)}, M = {len(problem.controls)} }};\n\n",
+        writer.shared(),
+        control,
+    ]
+    return "".join(parts), writer.table_bytes
 
 
-def _table(name: str, table: Any) -> str:
-    kind = "int" if table.dtype.kind == "i" else "double"
-    shape = "".join(f"[{size}]" for size in table.shape)
-    text = f"static const {kind} {name}{shape} = {_initialiser(table.tolist())};"
-    return textwrap.fill(text, 100, subsequent_indent="    ", break_on_hyphens=False) + "\n"
+class Writer:
+    """Writes functions, and gathers the tables and helpers that must stand before them."""
+
+    def __init__(self) -> None:
+        self.table_bytes = self.stack_bytes = 0
+        self._tables: dict[tuple[str, bytes], str] = {}
+        self._shared: dict[str, None] = {}
+        self._lines: list[str] = []
+
+    def shared(self) -> str:
+        return "".join(self._shared) + "\n"
+
+    def function(
+        self, head: str, graph: Function, inputs: Sequence[str], outputs: Sequence[str]
+    ) -> str:
+        """An output may be the same array as an input."""
+        self._lines = [f"(void){name};" for name in inputs]
+        entries = {node: _array(name) for node, name in zip(graph.inputs, inputs, strict=True)}
+        for index, node in enumerate(graph.nodes):
+            if node not in entries:
+                entries[node] = self._node(node, f"t{index}", [entries[a] for a in node.args])
+        kept = [
+            self._fill(f"{name}_", node.size, entries[node])
+            for name, node in zip(outputs, graph.outputs, strict=True)
+        ]
+        for name, node, entry in zip(outputs, graph.outputs, kept, strict=True):
+            self._loop(node.size, f"{name}[i] = {entry('i')};")
+        arguments = [f"const double *{name}" for name in inputs] + [f"double *{n}" for n in outputs]
+        body = "".join(f"    {line}\n" for line in self._lines)
+        return f"{head}({', '.join(arguments)})\n{{\n{body}}}\n"
+
+    def _node(self, node: Node, name: str, args: list[Entry]) -> Entry:
+        op, size, data = node.op, node.size, node.data
+        if op == "constant":
+            if (data == data[:1]).all() and size:
+                return lambda _: f"({_number(data[0])})" if data[0] < 0 else _number(data[0])
+            return _array(self._table(data))
+        if op in ELEMENTWISE:
+            form = _FORMS.get(op, op.replace("arc", "a") + "({})")
+            operands = [*zip(args, node.args, strict=True)]
+            return self._fill(
+                name, size, lambda i: form.format(*(a(i if n.size > 1 else 0) for a, n in operands))
+            )
+        if op == "take":
+            return self._taken(args[0], data)
+        if op == "piece":
+            self._shared[_PIECE] = None
+            edges = f"{self._table(data)}, {len(data)}"
+            return self._fill(name, size, lambda i: f"piece({edges}, {args[0](i)})")
+        if op == "lookup":
+            return self._fill(name, size, lambda i: f"{self._table(data)}[(int){args[0](i)}]")
+        self._declare(f"double {name}[{size}]{' = {0.0}' * (op in ('linear', 'scatter'))};", size)
+        if op == "join":
+            first = 0
+            for entry, part in zip(args, node.args, strict=True):
+                if part.size == 1:
+                    self._lines.append(f"{name}[{first}] = {entry(0)};")
+                else:
+                    self._loop(part.size, f"{name}[{first} + i] = {entry('i')};")
+                first += part.size
+        elif op == "scatter":
+            target = self._taken(_array(name), data)("i")
+            self._loop(len(data), f"{target} += {args[0]('i')};")
+        elif op == "linear":
+            used = np.flatnonzero(data.any(axis=0))
+            weight = f"{self._table(data[:, used].T.ravel())}[i * {size} + j]"
+            term = f"{name}[j] += {weight} * {self._taken(args[0], used)('i')};"
+            self._loop(len(used), f"for (int j = 0; j < {size}; j++) {term}")
+        else:  # the one function that a law can call
+            self._shared[_NEAREST] = None
+            self._fill(f"{name}_", size, args[0])
+            tables = (self._table(part.ravel()) for part in (data.weight, data.low, data.high))
+            self._lines.append(f"nearest_allowed({name}_, {', '.join(tables)}, {name});")
+        return _array(name)
+
+    def _taken(self, entry: Entry, indices: Array) -> Entry:
+        def taken(i: int | str) -> str:
+            if isinstance(i, int) or (indices == indices[0]).all():
+                return entry(int(indices[i if isinstance(i, int) else 0]))
+            if (np.diff(indices) == 1).all():
+                return entry(f"{indices[0]} + {i}" if indices[0] else i)
+            return entry(f"{self._table(indices)}[{i}]")
+
+        return taken
+
+    def _fill(self, name: str, size: int, entry: Entry) -> Entry:
+        if size == 1:
+            self._declare(f"const double {name} = {entry(0)};", 1)
+            return lambda _: name
+        self._declare(f"double {name}[{size}];", size)
+        self._loop(size, f"{name}[i] = {entry('i')};")
+        return _array(name)
+
+    def _declare(self, line: str, size: int) -> None:
+        self._lines.append(line)
+        self.stack_bytes += 8 * size
+
+    def _loop(self, count: int, statement: str) -> None:
+        self._lines.append(f"for (int i = 0; i < {count}; i++) {statement}")
+
+    def _table(self, values: Array) -> str:
+        kind = "int" if values.dtype.kind == "i" else "double"
+        key = kind, values.tobytes()
+        if key not in self._tables:
+            name = self._tables[key] = f"TABLE{len(self._tables)}"
+            numbers = ", ".join(map(str if kind == "int" else _number, values.tolist()))
+            text = f"static const {kind} {name}[{len(values)}] = {{{numbers}}};"
+            lines = textwrap.fill(text, 100, subsequent_indent="    ", break_on_hyphens=False)
+            self._shared[f"{lines}\n"] = None
+            self.table_bytes += len(values) * (4 if kind == "int" else 8)
+        return self._tables[key]
 
 
-def _initialiser(value: Any) -> str:
-    if isinstance(value, list):
-        return f"{{{', '.join(map(_initialiser, value))}}}"
-    return repr(value) if math.isfinite(value) else f"{'-' * (value < 0)}INFINITY"
+def _array(name: str) -> Entry:
+    return lambda i: f"{name}[{i}]"
+
+
+def _number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(float(value))
+    return "NAN" if math.isnan(value) else f"{'-' * int(value < 0)}INFINITY"

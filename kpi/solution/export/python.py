@@ -1,28 +1,45 @@
-"""A law as a Python module that needs only NumPy."""
+"""Graphs as a Python module that needs only NumPy."""
 
 import textwrap
+from collections.abc import Sequence
 
-import sympy
+import numpy as np
 
-from kpi.problem.formulas import CodePrinter
-from kpi.solution.export.law import Law
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import ELEMENTWISE, Node
+from kpi.solution.answer import Answer
+from kpi.solution.export.about import about
 
-_POLYNOMIAL = """\
-    z = (x - REST[:, None]) / SCALE[:, None]
-    monomial = numpy.ones((len(PARENT), x.shape[1]))
-    for k in range(1, len(PARENT)):
-        monomial[k] = monomial[PARENT[k]] * z[FACTOR[k]]
-    s = SLOPE.T @ monomial
+_FORMS = {
+    "add": "{} + {}",
+    "subtract": "{} - {}",
+    "multiply": "{} * {}",
+    "divide": "{} / {}",
+    "negative": "-{}",
+    "where": "numpy.where({} > 0, {}, {})",
+    "frozen": "{}",
+    "take": "{}[{table}]",
+    "linear": "{table} @ {}",
+    "piece": 'numpy.searchsorted({table}, {}, "right")',
+    "lookup": "{table}[{}.astype(int)]",
+    "scatter": "_scatter({}, {table}, {size})",
+}
+_HELPERS = """\
+def _join(*parts):
+    columns = numpy.broadcast_shapes(*(part.shape[1:] for part in parts))
+    return numpy.vstack([numpy.broadcast_to(part, (len(part), *columns)) for part in parts])
+
+
+def _scatter(terms, places, size):
+    sums = numpy.zeros((size, terms.shape[1]))
+    numpy.add.at(sums, places, terms)
+    return sums
+
+
 """
-_RADIAL = """\
-    y = TRANSFORM @ z
-    square = WIDTH[:, None] ** 2 + sum((y[i] - CENTRE[:, i, None]) ** 2 for i in range(len(y)))
-    here, at_rest = STRENGTH[:, None] / numpy.sqrt(square), (STRENGTH / AT_REST)[:, None]
-    s += TRANSFORM.T @ (here.sum(axis=0) * y + CENTRE.T @ (at_rest - here))
-"""
-_UNSCALE = "    return s / SCALE[:, None]\n"
 _NEAREST = '''\
-def _nearest_allowed(target):
+def _nearest_allowed(target, WEIGHT, LOW, HIGH):
     """The nearest point within the limits, as measured by the control weight."""
     side = (target > HIGH) * 1 - (target < LOW)  # held at the low or the high limit, or free
     for _ in range(10 * len(target) ** 2):
@@ -36,59 +53,75 @@ def _nearest_allowed(target):
             break
         first = numpy.argmax(wanted != side)
         side[first] = wanted[first]
-    return u
+    return numpy.clip(u, LOW, HIGH)
 
 
 '''
-_HEAD = '''\
+_CONTROL = '''\
 def control(state):
     """The input to apply. A state of shape (n,) gives (m,), and (rows, n) gives (rows, m)."""
     state = numpy.asarray(state, dtype=float)
     if state.ndim not in (1, 2) or state.shape[-1] != N:
         raise ValueError(f"expected the shape ({N},) or (rows, {N}), not {state.shape}")
     x = numpy.atleast_2d(state).T
-    s = _gradient(x)
-    pull = numpy.empty((len(TRIM), x.shape[1]))
+    u = _law(x).T + numpy.zeros((x.shape[1], 1))
+    return u if state.ndim == 2 else u[0]
 '''
 
 
-class _Printer(CodePrinter):
-    def _print_Symbol(self, symbol: sympy.Symbol) -> str:
-        return f"{symbol.name[0]}[{symbol.name[1:]}]"
-
-
-def python_source(law: Law) -> str:
-    code, tables = _Printer().doprint, law.tables
-    if law.slope is None:
-        gradient = _POLYNOMIAL + _RADIAL * ("WIDTH" in tables) + _UNSCALE
-    else:
-        rows = "".join(f"    s[{i}] = {code(e)}\n" for i, e in enumerate(law.slope))
-        gradient = f"    s = numpy.empty(x.shape)\n{rows}    return s\n"
-    literals = {
-        name: repr(table.tolist()).replace("inf", "numpy.inf") for name, table in tables.items()
-    }
-    return "".join(
-        [
-            '"""{}\n"""\n\nimport numpy\n\n'.format("\n".join(law.about)),
-            f"N = {law.n}\n",
-            *(
-                textwrap.fill(
-                    f"{name} = numpy.array({text})",
-                    100,
-                    subsequent_indent="    ",
-                    break_on_hyphens=False,
-                )
-                + "\n"
-                for name, text in literals.items()
-            ),
-            '\n\ndef _gradient(x):\n    """Of the value function. A state is a column."""\n',
-            f"{gradient}\n\n",
-            _NEAREST * ("WEIGHT" in tables),
-            _HEAD,
-            *(f"    pull[{j}] = {code(e)}\n" for j, e in enumerate(law.pull)),
-            "    u = TRIM + (REPLY @ pull).T\n",
-            "    for row in u:\n        row[:] = _nearest_allowed(row)\n" * ("WEIGHT" in tables),
-            "    u = numpy.clip(u, LOW, HIGH)\n" * ("LOW" in tables),
-            "    return u if state.ndim == 2 else u[0]\n",
-        ]
+def python_source(answer: Answer) -> tuple[str, int]:
+    """The file, and the bytes that its tables take."""
+    writer = Writer()
+    law = writer.function("_law", answer.law, ["x"])
+    head = "\n".join([*about(answer), "", f"Its tables take {writer.table_bytes:,} bytes."])
+    start = f'"""{head}\n"""\n\nimport numpy\nfrom numpy import inf, nan  # noqa: F401\n\n'
+    return (
+        f"{start}N = {len(answer.problem.states)}\n{writer.shared()}{law}{_CONTROL}",
+        writer.table_bytes,
     )
+
+
+class Writer:
+    """Writes functions of states in columns, and gathers what must stand before them."""
+
+    def __init__(self) -> None:
+        self.table_bytes = 0
+        self._names: dict[tuple[object, ...], str] = {}
+        self._tables: list[str] = []
+        self._helpers = {_HELPERS: None}
+
+    def shared(self) -> str:
+        return "".join([*self._tables, "\n\n", *self._helpers])
+
+    def function(self, name: str, graph: Function, inputs: Sequence[str]) -> str:
+        names, lines = dict(zip(graph.inputs, inputs, strict=True)), []
+        for index, node in enumerate(graph.nodes):
+            if node.op == "constant":
+                names[node] = self._table(node.data[:, None])
+            elif node not in names:
+                names[node] = f"t{index}"
+                lines.append(f"t{index} = {self._node(node, [names[a] for a in node.args])}")
+        lines.append(f"return {', '.join(names[node] for node in graph.outputs)}")
+        body = "".join(f"    {line}\n" for line in lines)
+        return f"def {name}({', '.join(inputs)}):\n{body}\n\n"
+
+    def _node(self, node: Node, args: list[str]) -> str:
+        if node.op == "join":
+            return f"_join({', '.join(args)})"
+        if node.op == "call":  # the one function that a law can call
+            self._helpers[_NEAREST] = None
+            box = ", ".join(map(self._table, (node.data.weight, node.data.low, node.data.high)))
+            return f"numpy.array([_nearest_allowed(u, {box}) for u in {args[0]}.T]).T"
+        if node.op in ELEMENTWISE:
+            return _FORMS.get(node.op, f"numpy.{node.op}({', '.join(args)})").format(*args)
+        return _FORMS[node.op].format(*args, table=self._table(node.data), size=node.size)
+
+    def _table(self, values: Array) -> str:
+        key = values.dtype.kind, values.shape, values.tobytes()
+        if key not in self._names:
+            self._names[key] = f"TABLE{len(self._names)}"
+            text = f"{self._names[key]} = numpy.array({np.asarray(values).tolist()})"
+            lines = textwrap.fill(text, 100, subsequent_indent="    ", break_on_hyphens=False)
+            self._tables.append(f"{lines}\n")
+            self.table_bytes += values.nbytes
+        return self._names[key]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kpi.bases.basis import Basis
+from kpi.bases.base import DenseBasis
 from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.evidence import Evidence, gather
@@ -51,7 +51,7 @@ class Advance:
         self.game, self.pace, self.work = game, pace, work
         self.max_rounds, self.fence = pace.rounds // 2, np.full(game.n, 1e6)
 
-    def begin(self, places: Array, basis: Basis, v: Array, loop: Loop) -> Front:
+    def begin(self, places: Array, basis: DenseBasis, v: Array, loop: Loop) -> Front:
         """Bring each start towards the equilibrium until ``loop`` settles it."""
         reach = np.ones(len(places))
         budget = 1000 * np.abs(basis.values(places) @ v).max() or np.inf
@@ -95,7 +95,7 @@ class Advance:
         for size, least, inputs_only in _TRIES:
             damping = max(damping, least)
             v = front.coefficients + size * regression.change(damping, inputs_only)
-            loop = Loop(self.game, self.work.metered(regression.basis, v), adversary=True)
+            loop = Loop(self.game, regression.basis.slope(v), adversary=True)
             rollout = self._roll(loop, z, budget)
             pick = np.arange(count)  # for each start, the farthest of its tries that settled
             np.maximum.at(pick, origin[rollout.settled], np.flatnonzero(rollout.settled))
@@ -130,7 +130,7 @@ class Advance:
 
     def _roll(self, loop: Loop, z: Array, budget: Array | float) -> Rollout:
         radius = 0.02 * np.abs(z).max(axis=1)
-        return loop.rollout(
+        rollout = loop.rollout(
             z,
             self.pace,
             1e-4,
@@ -140,6 +140,8 @@ class Advance:
             fence=self.fence,
             record=True,
         )
+        self.work.spent += rollout.flow.work
+        return rollout
 
     def _learn_patience(self, rollout: Rollout) -> None:
         """A start that goes far longer or farther than any that settles is not worth the wait."""

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from kpi.bases.basis import Basis, Listed, Polynomials, Radial, add_centres, no_centres
+from kpi.bases import basis_size
+from kpi.bases.base import DenseBasis
+from kpi.bases.listed import Listed
+from kpi.bases.polynomial import Polynomials
+from kpi.bases.radial import Radial, add_centres, no_centres
 from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.evidence import Evidence
@@ -14,7 +18,7 @@ from kpi.numerics.loop import Loop, Pace
 from kpi.numerics.riccati import LinearDesign
 from kpi.problem.model import Model
 from kpi.solvers.candidate import Candidate
-from kpi.solvers.settings import Settings, basis_size
+from kpi.solvers.settings import Settings
 from kpi.solvers.trajectories.front import Advance, Front
 from kpi.solvers.trajectories.regression import Points, Regression, choose, radial_metric
 from kpi.solvers.trajectories.symmetry import Unknowns, is_even
@@ -105,17 +109,18 @@ class Trajectories:
 
     def _begin(
         self, before: Candidate, setting: Any, places: Array, count: int, span: float
-    ) -> tuple[Basis, Front, Points]:
+    ) -> tuple[DenseBasis, Front, Points]:
         """The policy ``before``, written on the new basis, and the evidence about it."""
         basis, v = before.basis, before.coefficients
+        assert isinstance(basis, DenseBasis)
         if isinstance(setting, list) and not isinstance(basis, Listed):
             basis = Listed(self.problem, setting)
             z = 0.3 * spread(self.game.frame.box, 200 + 3 * basis.size, self.rng)
             values = basis.values(z)
             lengths = np.linalg.norm(values, axis=0)
-            v = np.linalg.lstsq(values / lengths, before.basis.values(z) @ v)[0] / lengths
+            v = np.linalg.lstsq(values / lengths, before.basis.values_of(v, z))[0] / lengths
         front = self.advance.begin(
-            places, basis, v, Loop(self.game, self.work.metered(basis, v), adversary=True)
+            places, basis, v, Loop(self.game, basis.slope(v), adversary=True)
         )
         points = choose(front.evidence, count, self.rng, span)
         if isinstance(setting, dict):
@@ -127,8 +132,8 @@ class Trajectories:
         return basis, front, points
 
     def _extend(
-        self, basis: Basis, setting: dict[str, int], evidence: Evidence, points: Points
-    ) -> Basis:
+        self, basis: DenseBasis, setting: dict[str, int], evidence: Evidence, points: Points
+    ) -> DenseBasis:
         """A basis that holds the present one, with new centres where the inputs are most wrong."""
         polynomials = Polynomials(self.problem, setting.get("degree", 2))
         if "rbf" not in setting:
@@ -160,7 +165,7 @@ class Trajectories:
         slope = self.design.slope(self.rng.uniform(-2, 2, self.probes.shape))
         return is_even(self.game, self.probes, slope)
 
-    def _candidate(self, basis: Basis, steps: list[Array], used: dict[str, Any]) -> Candidate:
+    def _candidate(self, basis: DenseBasis, steps: list[Array], used: dict[str, Any]) -> Candidate:
         values = np.array(steps) @ basis.values(self.probes).T
         changes = np.linalg.norm(np.diff(values, axis=0, prepend=values[:1]), axis=1)
         changes /= np.linalg.norm(values, axis=1) + 1e-150

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpi.bases.basis import Basis
+from kpi.bases.base import DenseBasis
 from kpi.numerics.arrays import Array, dots
 from kpi.numerics.evidence import Evidence
 from kpi.numerics.game import Game
@@ -72,7 +72,7 @@ class Regression:
     """
 
     def __init__(
-        self, game: Game, basis: Basis, unknowns: Unknowns, evidence: Evidence, points: Points
+        self, game: Game, basis: DenseBasis, unknowns: Unknowns, evidence: Evidence, points: Points
     ) -> None:
         self.basis, self.unknowns, terms = basis, unknowns, unknowns.size
         self.gram, self.damping = np.zeros((2, terms, terms))

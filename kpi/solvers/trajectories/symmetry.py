@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from kpi.bases.basis import Basis, Polynomials, Radial
+from kpi.bases.base import DenseBasis
+from kpi.bases.polynomial import Polynomials
+from kpi.bases.radial import Radial
 from kpi.numerics.arrays import Array, rms
 from kpi.numerics.game import Game
 
@@ -19,7 +21,7 @@ class Unknowns:
     Odd monomials then stay as they are, and each pair of mirrored centres moves as one.
     """
 
-    def __init__(self, basis: Basis, even: bool) -> None:
+    def __init__(self, basis: DenseBasis, even: bool) -> None:
         self._free, self._twins = np.ones(basis.size, dtype=bool), np.arange(0)
         polynomials = basis.polynomials if isinstance(basis, Radial) else basis
         if even and isinstance(polynomials, Polynomials):

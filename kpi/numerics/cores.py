@@ -1,0 +1,59 @@
+"""Sharing work among the cores, in ways that leave every result as it is on one."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kpi.errors import InputError
+
+_Part = TypeVar("_Part")
+_Result = TypeVar("_Result")
+
+
+def threads() -> int:
+    """KPI_THREADS if it is set, as in a sweep's worker, and otherwise every core we may use."""
+    given = os.environ.get("KPI_THREADS", "").strip()
+    if given and not (given.isdecimal() and int(given) > 0):
+        raise InputError(f"KPI_THREADS: must be a whole number of at least 1, not {given!r}.")
+    allowed = getattr(os, "sched_getaffinity", None)
+    return int(given or (len(allowed(0)) if allowed else os.cpu_count() or 1))
+
+
+def each(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> list[_Result]:
+    if len(parts) < 2 or threads() < 2:
+        return [*map(work, parts)]
+
+    def quietly(part: _Part) -> _Result:
+        with np.errstate(all="ignore"):
+            return work(part)
+
+    pool = ThreadPoolExecutor(min(threads(), len(parts)))
+    try:
+        return [*pool.map(quietly, parts)]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def share(work: Callable[[slice], _Result], count: int, least: int) -> list[_Result]:
+    """Split ``count`` independent rows into parts of at least ``least``."""
+    parts = min(count // max(least, 1), 2 * threads()) if count > least and threads() > 1 else 1
+    ends = [count * part // parts for part in range(parts + 1)]
+    return each(work, [slice(a, b) for a, b in pairwise(ends)])
+
+
+def steady_round_off() -> Any:
+    """A context with one BLAS thread, because BLAS's round-off depends on their number."""
+    return _libraries().limit(limits=1)
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be seen too)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
