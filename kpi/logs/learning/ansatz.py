@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from kpi.logs.learning.terms import Terms
-from kpi.logs.terms import Terms
 from kpi.numerics.arrays import Array, push
 from kpi.problem.model import Model
 
