@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from kpi.errors import InputError, at
 from kpi.numerics.game import Game
 from kpi.problem import equilibrium, parts
+from kpi.problem.angles import check_periodic
 from kpi.problem.names import check_names
 from kpi.problem.schema import ProblemKeys, plain
 from kpi.problem.weights import control_weight, state_cost
@@ -43,6 +44,8 @@ class Model:
                 self.state_cost = state_cost(
                     keys.cost.state, scope, keys.states, self.frame.rest, probes
                 )
+            turning = self.frame.angles, self.states, probes
+            check_periodic(self.state_cost.function, ["cost.state"], *turning)
             with at("cost.control"):
                 self.control_weight = control_weight(keys.cost.control, scope, len(keys.controls))
             self.exact_value = parts.read_exact_value(keys, scope, probes)
@@ -50,6 +53,9 @@ class Model:
             self.known_game: Game | None = None
             if keys.data is None or learned is not None:
                 equilibrium.check_finite(plant, keys.states, probes)
+                inputs = np.random.default_rng(0).random((len(probes), plant.rate.inputs[1].size))
+                places = [f"dynamics.{name}" for name in self.states]
+                check_periodic(plant.rate, places, *turning, inputs)
                 trim = equilibrium.trim(plant, keys.states, probes, self.given_trim)
                 weights = self.state_cost, self.control_weight
                 self.known_game = Game(self.frame, plant, trim, *weights, self.gamma, self.limits)

@@ -10,6 +10,7 @@ import sympy
 from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
 from kpi.numerics.game import Frame, Game, Plant
+from kpi.problem.angles import read_angles
 from kpi.problem.expressions import Scope, constant, parse, variables
 from kpi.problem.formulas import on_rows, point_text
 from kpi.problem.functions import FunctionPlant
@@ -56,7 +57,8 @@ def read_frame(keys: ProblemKeys, scope: Scope) -> tuple[Frame, Array]:
                 f"{x:g}. Give {name} under 'equilibrium' (a state left out is 0), or widen the "
                 "region. From rough values, kpi suggests a state at which the plant can rest."
             )
-    return Frame(rest, region), trim
+    with at("angles"):
+        return Frame(rest, region, read_angles(keys.angles, keys.states)), trim
 
 
 def read_box(given: Any, names: Sequence[str], scope: Scope, infinite: bool) -> Array:

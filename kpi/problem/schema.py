@@ -153,6 +153,7 @@ class ProblemKeys(Keys):
     states: Annotated[Names, Field(min_length=1)]
     controls: Annotated[Names, Field(min_length=1)]
     disturbances: Names = []
+    angles: Names = []
     parameters: dict[str, Formula] = {}
     dynamics: dict[str, Formula] = {}
     data: DataKeys | None = None
