@@ -31,6 +31,34 @@ class StretchKeys(Keys):
         return self
 
 
+class MisfitKeys(Keys):
+    time: tuple[FiniteFloat, FiniteFloat]
+    place: str  # in words
+
+
+class TimelineKeys(Keys):
+    """The model's miss all along the logs, as a share of the usual rate."""
+
+    time: list[FiniteFloat]
+    miss: list[FiniteFloat]
+    misfits: list[MisfitKeys]  # the stretches that are far worse than the rest
+
+    @model_validator(mode="after")
+    def _aligned(self) -> Self:
+        if len(self.time) != len(self.miss):
+            raise ValueError("miss must have one value for each time")
+        return self
+
+
+class RigKeys(Keys):
+    """What the logs show of the rig. Each is the default of the problem's key of that name."""
+
+    sample_time: FiniteFloat | None = None
+    delay: FiniteFloat | None = None
+    outputs: list[str] | None = None
+    noise: dict[str, FiniteFloat] | None = None
+
+
 class LearnedKeys(Keys):
     dynamics: dict[str, str]  # added to the known part
     notes: list[str]
@@ -44,6 +72,11 @@ class LearnedKeys(Keys):
     uncertainty: FiniteFloat  # how far the refits stray in the region, as relative RMS
     refits: Annotated[list[dict[str, str]], Field(min_length=1)]  # each like `dynamics`
     stretches: Annotated[list[StretchKeys], Field(min_length=1)]
+    timeline: TimelineKeys | None = None
+    rig: RigKeys = RigKeys()
+    # The least and the most by which a control may be late, for all that the logs show.
+    delays: tuple[FiniteFloat, FiniteFloat] | None = None
+    lag: FiniteFloat = 0  # how much of that is the time constant of a lag
 
 
 def describe(record: Mapping[str, Any]) -> list[str]:

@@ -139,12 +139,37 @@ class CostKeys(Keys):
     control: Weights
 
 
+def _column(value: Any) -> str | int:
+    return value if isinstance(value, str) else whole_number(value, "a column's number", 1)
+
+
+Column = Annotated[Any, PlainValidator(_column)]  # a header, or a number counted from 1
+
+
+class LeftOutKeys(Keys):
+    """A stretch of the logs. A bare pair is its time."""
+
+    file: str | None = None
+    episode: Formula = None
+    time: Annotated[Any, PlainValidator(_pair)] = None
+
+
+def _stretch(value: Any) -> Any:
+    if value == {}:
+        raise ValueError("give a file, an episode or a time")
+    return value if isinstance(value, dict) else {"time": value}
+
+
 class DataKeys(Keys):
     files: Annotated[Names, Field(min_length=1)]
-    time: str = "time"
-    episode: str | None = None
-    columns: dict[str, str] = {}
-    hold: Literal["zero", "linear"] = "zero"
+    time: Column = "time"
+    time_step: Formula = None
+    time_unit: str | None = None
+    episode: Column = None
+    columns: dict[str, Column] = {}
+    scale: dict[str, Formula] = {}
+    leave_out: list[Annotated[LeftOutKeys, BeforeValidator(_stretch)]] = []
+    hold: Literal["zero", "linear"] | None = None
     drift_terms: Terms = {"degree": 3}
     gain_terms: Terms = {"degree": 1}
 

@@ -107,8 +107,12 @@ def test_inputs_that_ramp_between_uneven_rows(logged):
 
     angle, speed = solve_ivp(rate, time[[0, -1]], [1.5, 0], t_eval=time, rtol=1e-8, atol=1e-8).y
     log = pd.DataFrame({"trial": 1, "time": time, "angle": angle, "rate": speed, "u": u})
-    assert rate_error(learned(logged(PENDULUM, log, hold="linear", **SWING)), PENDULUM) < 1e-4
-    assert rate_error(learned(logged(PENDULUM, log, **SWING)), PENDULUM) > 1e-2
+    told, found, denied = (
+        learned(logged(PENDULUM, log, hold=hold, **SWING)) for hold in ("linear", None, "zero")
+    )
+    assert rate_error(told, PENDULUM) < 1e-4 and told._model.learned["notes"] == []
+    assert rate_error(found, PENDULUM) < 1e-4 and "hold: linear" in found._model.learned["notes"][0]
+    assert rate_error(denied, PENDULUM) > 1e-2 and "hold" in checks(denied)
 
 
 def test_jitter_gaps_missing_values_and_glitches(logged):
@@ -141,9 +145,9 @@ def test_a_known_part_is_kept_and_an_unlogged_disturbance_is_noted(logged):
     known = {"dynamics": {"angle": "rate", "rate": "w - 9*sin(angle)"}}
     model = learned(logged(GUSTY, log, known, **SWING))
     assert rate_error(model, GUSTY) < 0.01 and model._model.learned["dynamics"]["angle"] == "0"
-    assert model._model.learned["notes"] == [
-        "'w' has no column in the logs, and counts as zero in the fit."
-    ]
+    unlogged, corrected = model._model.learned["notes"]
+    assert unlogged == "'w' has no column in the logs, and counts as zero in the fit."
+    assert "sin(angle) the coefficient -9, and they give -9.7" in corrected and not checks(model)
     with pytest.raises(kpi.InputError, match="no column 'w', and 'dynamics' does not say"):
         learned(logged(GUSTY, log, **SWING))
 
@@ -247,10 +251,12 @@ def test_the_held_back_fit_does_not_see_its_data(logged):
     held = ((log["trial"] - 1) // 2) % 5 == 2
     log.loc[held, "time"] *= 2  # there the plant runs at half the speed
     fit = learned(logged(PLANAR, log))._model.learned["held_back_fit"]["x1"]
-    change = (log.groupby("trial")["x1"].diff() ** 2).groupby(held).mean()
-    # A model of the other rows alone predicts twice each held-back change.
-    assert fit == pytest.approx(1 - change[True] / (change @ [0.8, 0.2]), abs=0.3)
-    assert fit < 0.5
+    change = (log.groupby("trial")["x1"].diff() ** 2).groupby(held).sum()
+    slow = change[True] / change.sum()
+    # A model of the other rows alone predicts twice each slow change. One that has the slow rows,
+    # whose integrals are twice as large, predicts 5/7 of each other change. In its own data, a
+    # fit would score 0.9.
+    assert fit == pytest.approx(1 - slow - (1 - slow) * (2 / 7) ** 2, abs=0.07)
 
 
 def test_a_controller_that_fails_on_the_refits_is_not_verified(logged):
@@ -299,7 +305,7 @@ def test_a_solution_stands_without_its_logs(logged, tmp_path):
     assert report.metrics["refit_settled_share"] == 1 and report.metrics["held_back_fit"] > 0.999
     figure = fit_figure(loaded.problem._model)
     figure.savefig(tmp_path / "fit.png", dpi=30)
-    for axes in figure.axes:
+    for axes in figure.subfigs[0].axes:
         measured, *predicted = (line.get_ydata() for line in axes.lines)
         assert 0 < np.abs(np.concatenate(predicted) - measured).max() < 0.02
 

@@ -230,7 +230,9 @@ ODD = {
     "1 repeated row": (FRAME.iloc[np.sort([*K, 4])], [0, 30]),
     "2 jump": (with_cell(12, 1, "9e9"), [0, 10, 29]),
     "2 jump.* row 12": (FRAME.assign(x=FRAME["x"].mask((K >= 10) & (K < 14), -9999)), [0, 10, 26]),
-    "1 jump": (FRAME.assign(v=(K * 0.2 + np.pi) % (2 * np.pi) - np.pi), [0, 16, 30]),
+    "1 jump": (FRAME.assign(v=(K * 200 + 1000) % 4096), [0, 16, 30]),
+    "'v' wraps by 2.pi": (FRAME.assign(v=(K * 0.2 + np.pi) % (2 * np.pi) - np.pi), [0, 30]),
+    "'v' wraps by 360": (FRAME.assign(v=K * 17 % 360), [0, 30]),
     "from row 32, is not a whole row": (CLEAN + "7.5,3", [0, 30]),
     "spreadsheet's count of days": (FRAME.assign(time=45000 + K / 86400), [0, 30]),
     "ticks since 1970": (FRAME.assign(time=1_700_000_000_000 + K), [0, 30]),
@@ -250,7 +252,7 @@ def test_a_slow_sensor_and_a_wild_input_are_noted(read):
     log = pd.DataFrame({"time": k, "x": np.sin(k // 4 / 5), "v": np.sin(k / 9), "u": np.cos(k)})
     log.loc[50, "u"] = 500
     slow, wild = read(log).notes
-    assert "'x' repeats each value" in slow and "row 52, column 'u'" in wild
+    assert "'x' has a new value in only 25% of the rows" in slow and "row 52, column 'u'" in wild
 
 
 def test_milliseconds_become_seconds(read):

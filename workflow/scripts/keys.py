@@ -26,7 +26,7 @@ INPUTS = {
 }
 _PLACED = {"states", "controls", "disturbances", "parameters", "dynamics", "data", "cost", "gamma"}
 _PLACED |= {"region", "equilibrium", "limits", "exact_value"}
-_READING = {"time", "episode", "columns"}  # of the keys under `data`; the rest are for learning
+_LEARNING = {"hold", "drift_terms", "gain_terms"}  # of the keys under `data`; the rest are a recipe
 
 _log_digest = cache(file_digest)
 _srepr = cache(sympy.srepr)
@@ -78,14 +78,16 @@ def log_digests(problem: Model) -> dict[Path, str | None]:
 def logs(problem: Model) -> Any:
     if problem.keys.data is None:
         return None
+    from kpi.logs.recipe import recipe_of
+
     files = [(path.name, content) for path, content in log_digests(problem).items()]
-    return [files, _names(problem), problem.keys.data.model_dump(include=_READING)]
+    return [files, _names(problem), repr(recipe_of(problem))]
 
 
 def _learning(problem: Model) -> Any:
     if problem.keys.data is None:
         return None
-    keys = problem.keys.data.model_dump(exclude=_READING | {"files"})
+    keys = problem.keys.data.model_dump(include=_LEARNING)
     # The learned equations are text, which may quote the terms and the parameters in them.
     return [keys, {key: _meaning(problem, value) for key, value in keys.items()}]
 

@@ -1,44 +1,40 @@
 """Whether the fitted model can be believed: its terms, its inputs' effects and its reach."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import numpy as np
+import sympy
 
 from kpi.errors import InputError
 from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.learning.doubts import MISSED, Doubts
 from kpi.logs.learning.excitation import EXCITE
 from kpi.logs.learning.regression import Regression
 from kpi.logs.learning.terms import DRIFT, Terms
-from kpi.logs.reading import Logs
+from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
+from kpi.problem.expressions import variables
 
+_EXPLAINED = 0.6  # the share of a squared residual that is left by what explains it, at most
+_RUBBED = 0.15  # the share of it that dry friction must remove, which is but one term
 # Each is the size past which a fault is a note, then a finding, then an error.
-_MISSED = 0.02, 0.1, 0.4  # RMS of a rate that other terms would explain
 _UNEXPLAINED = 0.15, 0.35, np.inf  # RMS of a rate that neither terms nor sensor noise explain
 _UNEXPLAINED_IN_LOOP = 0.05, 0.1, np.inf  # where feedback passes that on to the input
 _REACH = 1.2, 1.6, 3.0  # of the region, over that of the logs
 _UNCERTAIN = 0.05, 0.15, np.inf  # RMS by which the refits' rates stray in the region
 
 
-@dataclass
-class Doubts:
-    notes: list[str]
-    findings: list[dict[str, str]] = field(default_factory=list)
-
-    def weigh(self, check: str, size: float, levels: tuple[float, ...], text: str) -> None:
-        if size > levels[2]:
-            raise InputError(f"data: {text[0].lower()}{text[1:]}")
-        if size > levels[1]:
-            self.findings.append({"check": check, "text": text})
-        if size > levels[0]:
-            self.notes.append(text)
-
-
-def check_terms(model: Ansatz, rich: Regression, texts: list[str], doubts: Doubts) -> None:
-    """``rich`` has probe terms after the model's own. They should find nothing to explain."""
-    for state, name in enumerate(model.problem.states):
+def check_terms(
+    model: Ansatz, probed: Terms, rich: Regression, memory: Callable[[], Array], doubts: Doubts
+) -> None:
+    """Neither the probe terms of ``rich`` nor the past inputs should find anything to explain."""
+    problem = model.problem
+    texts = probed.texts(problem.states, model.logged, 6)
+    for state, name in enumerate(problem.states):
         used = np.flatnonzero(model.coefficients[:, state])
         fit = first = rich.solve(state, used)
+        if first.left <= MISSED[0] ** 2 * rich.motion[state]:
+            continue
         added: list[int] = []
         while len(used) < rich.count / 2 and len(added) < 8:
             others, gain = rich.gains(state, used, fit)
@@ -47,16 +43,54 @@ def check_terms(model: Ansatz, rich: Regression, texts: list[str], doubts: Doubt
             added.append(others[gain.argmax()])
             used = np.append(used, added[-1])
             fit = rich.solve(state, used)
-        if fit.left < 0.6 * first.left:
-            missed = np.sqrt((first.left - fit.left) / rich.motion[state])
-            doubts.weigh(
-                "terms",
-                missed,
-                _MISSED,
+        if _rubs(model, probed, rich, state, used, doubts):
+            continue
+        left = min(fit.left, first.left * memory()[state])
+        missed = np.sqrt((first.left - left) / rich.motion[state])
+        if left >= _EXPLAINED * first.left:
+            continue
+        if left < fit.left:
+            text = (
+                f"The rate of '{name}' depends on past inputs, for {missed:.0%} of it, so a state "
+                "is missing, such as that of a flexible part, a filter or a store of heat. Log it "
+                "too, or add it with its equation if it is a lag."
+            )
+            doubts.weigh("state", missed, (*MISSED[:2], np.inf), text)
+        else:
+            text = (
                 f"The terms miss {missed:.0%} of the rate of '{name}', which others such as "
                 f"{', '.join(texts[k] for k in added[:3])} would explain. Add the terms that the "
-                "physics suggests to drift_terms or gain_terms, or raise their degree.",
+                "physics suggests to drift_terms or gain_terms, or raise their degree."
             )
+            doubts.weigh("terms", missed, MISSED, text)
+
+
+def _rubs(
+    model: Ansatz, probed: Terms, rich: Regression, state: int, probes: Index, doubts: Doubts
+) -> bool:
+    """Whether the plant has dry friction, which neither the model nor the ``probes`` can mimic.
+
+    Smooth terms may follow it closely in the logs. At rest, where a controller ends, they miss all
+    of it, so its whole size counts and not just the residual that it would remove.
+    """
+    name = model.problem.states[state]
+    sign = sympy.sign(variables("x", len(model.problem.states))[state])
+    index = probed.index(Terms((sign,), (DRIFT,)))
+    used, probes = np.flatnonzero(model.coefficients[:, state]), probes[probes != index]
+    if index in used:
+        return False
+    for others, share in (used, _RUBBED), (probes, 0):
+        without, fit = rich.solve(state, others), rich.solve(state, np.append(others, index))
+        if without.left - fit.left < max(share * without.left, 12 * rich.variance(state, fit)):
+            return False
+    size = -fit.coefficients[-1] / np.sqrt(rich.motion[state])
+    text = (
+        f"The logs show dry friction of {-fit.coefficients[-1] / rich.size[index]:.3g} in the rate "
+        f"of '{name}', which is {size:.0%} of that rate, and the terms lack it. Add sign({name}) "
+        "to drift_terms."
+    )
+    doubts.weigh("terms", size, (*MISSED[:2], np.inf), text)
+    return size > MISSED[1]
 
 
 def check_effects(model: Ansatz, regression: Regression, x: Array, doubts: Doubts) -> None:
@@ -109,14 +143,14 @@ def check_uncertainty(uncertainty: float, doubts: Doubts) -> None:
 
 
 def check_coverage(
-    model: Ansatz, terms: Terms, logs: Logs, x: Array, region: Array, doubts: Doubts
+    model: Ansatz, terms: Terms, states: Array, x: Array, region: Array, doubts: Doubts
 ) -> None:
-    """``x`` are logged states, and ``region`` points of the region.
+    """``x`` are some of the logged ``states``, and ``region`` points of the region.
 
     Terms such as sin(angle) take no new values beyond the logs. That is worth only a note.
     """
     problem, box = model.problem, model.problem.frame.region
-    low, high = logs.states.min(axis=0), logs.states.max(axis=0)
+    low, high = states.min(axis=0), states.max(axis=0)
     covered = (np.minimum(high, box[:, 1]) - np.maximum(low, box[:, 0])) / np.ptp(box, axis=1)
     worst = int(covered.argmin())
     reach = _reach(x, region)

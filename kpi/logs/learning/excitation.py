@@ -5,9 +5,9 @@ import numpy as np
 from kpi.errors import InputError
 from kpi.logs.learning.ansatz import Ansatz
 from kpi.logs.learning.regression import Regression
+from kpi.logs.learning.runs import Runs
 from kpi.logs.learning.terms import DRIFT, Terms, monomials
-from kpi.logs.learning.windows import Index
-from kpi.logs.reading import Logs
+from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
 
 _FEEDBACK = 0.01  # an input's own motion, as a share of all of it, below which it has none
@@ -17,27 +17,17 @@ EXCITE = "Log again with a random signal added to it"
 _OR_STATE = "or write its effect under 'dynamics'"
 
 
-def sensor_variance(logs: Logs, rows: Index) -> Array:
-    """Of the white noise on each state.
-
-    Second differences of that noise have the variance 6 and the covariance -4 at one step. Those
-    of a state under white forcing have 2 and -1, so this blend of the two sees the noise alone.
-    """
-    rows = rows[logs.bounds[np.searchsorted(logs.bounds, rows, side="right")] > rows + 3]
-    if not len(rows):
-        return np.zeros(logs.states.shape[1])
-    one, two = np.diff(logs.states[rows + np.arange(4)[:, None]], 2, axis=0)
-    return np.maximum(-np.mean(one * two + (one**2 + two**2) / 4, axis=0), 0)
-
-
-def check_amount(model: Ansatz, terms: Terms, logs: Logs) -> None:
-    steps, least = len(logs.time) - len(logs.bounds) + 1, max(20, 3 * len(terms))
+def check_amount(model: Ansatz, terms: Terms, runs: Runs) -> None:
+    steps, least = runs.spans()[1].sum(), max(20, 3 * len(terms))
     if steps < least:
+        lost = ""
+        if runs.unknown[0]:
+            lost = f" after the first {runs.unknown[0]:.3g} of each run, which a lag or delay hides"
         raise InputError(
-            f"data: the logs have too few rows: {steps} time steps, where {len(terms)} terms need "
-            f"at least {least}. Log for longer, or use fewer terms."
+            f"data: the logs have too few rows: {steps} time steps{lost}, where {len(terms)} terms "
+            f"need at least {least}. Log for longer, or use fewer terms."
         )
-    for state, span in zip(model.problem.states, np.ptp(logs.states, axis=0), strict=True):
+    for state, span in zip(model.problem.states, np.ptp(runs.states, axis=0), strict=True):
         if span == 0:
             raise InputError(
                 f"data: the state '{state}' never moves in the logs. Check its column, or log a "
@@ -46,15 +36,17 @@ def check_amount(model: Ansatz, terms: Terms, logs: Logs) -> None:
 
 
 def learnable(
-    model: Ansatz, terms: Terms, logs: Logs, rows: Index, noise: Array
-) -> tuple[Terms, list[str], bool]:
+    model: Ansatz, terms: Terms, runs: Runs, rows: Index, noise: Array
+) -> tuple[Terms, list[int], list[str], bool]:
     """The terms without those of an input whose effect is given and cannot be learned.
 
-    Then come notes, and whether an input that is to be learned is mostly feedback.
+    Then come the inputs that move on their own, notes, and whether an input that is to be learned
+    is mostly feedback.
     """
-    problem, x, notes, feedback = model.problem, logs.states[rows], [], False
+    problem, x, notes, feedback = model.problem, runs.states[rows], [], False
+    free = []
     for name in problem.controls + problem.disturbances:
-        index = logs.logged.index(name) if name in logs.logged else None
+        index = model.logged.index(name) if name in model.logged else None
         known = model.knows(name, x)
         if index is None:
             if not known:
@@ -64,11 +56,12 @@ def learnable(
                 )
             notes.append(f"'{name}' has no column in the logs, and counts as zero in the fit.")
             continue
+        cause, share = _cause(model, terms, runs, rows, noise, index)
+        free += [index] * (not cause)
         if not terms.of(index).any():
             if not known:
                 raise InputError(f"data.gain_terms: '{name}' has no term. List one, {_OR_STATE}.")
             continue
-        cause, share = _cause(model, terms, logs, rows, noise, index)
         if cause and not known:
             raise InputError(f"data: '{name}' {cause}. {EXCITE}, {_OR_STATE}.")
         if cause:
@@ -82,22 +75,22 @@ def learnable(
             )
     if not len(terms):
         raise InputError("data: there is nothing left to learn. List a term in drift_terms.")
-    return terms, notes, feedback
+    return terms, free, notes, feedback
 
 
 def _cause(
-    model: Ansatz, terms: Terms, logs: Logs, rows: Index, noise: Array, index: int
+    model: Ansatz, terms: Terms, runs: Runs, rows: Index, noise: Array, index: int
 ) -> tuple[str, float]:
     """Why this input's effect cannot be learned, if so; and the share of it that is its own."""
-    column = logs.inputs[:, index]
+    column = runs.inputs[:, index]
     if np.ptp(column) <= 1e-12 * np.abs(column).max():
         return f"never moves in the logs (it stays at {column[0]:g})", 0.0
     if np.ptp(column[rows]) == 0:  # it moves only in rows outside this sample
         return "", 1.0
-    n = logs.states.shape[1]
+    n = runs.states.shape[1]
     powers = monomials(model.problem, 3 if n <= 4 and len(rows) > 30 * n**2 else 1)
     drift = terms.only(terms.of(DRIFT)) + Terms(tuple(powers), (DRIFT,) * len(powers))
-    x, u = logs.states[rows], logs.inputs[rows]
+    x, u = runs.states[rows], runs.inputs[rows]
     values = drift.values(x, u)
     shaken = x + np.random.default_rng(0).normal(size=x.shape) * np.sqrt(noise)
     shake = np.nan_to_num(drift.values(shaken, u) - values, posinf=0, neginf=0)
@@ -114,7 +107,10 @@ def _cause(
         )
     for other in range(index):
         if np.ptp(u[:, other]) > 0 and np.corrcoef(u[:, other], u[:, index])[0, 1] ** 2 > 0.999:
-            return f"moves in step with '{logs.logged[other]}', so their effects are collinear", 0.0
+            return (
+                f"moves in step with '{model.logged[other]}', so their effects are collinear",
+                0.0,
+            )
     return "", float(np.sqrt((left / targets.var(axis=0)).min()))
 
 

@@ -1,16 +1,24 @@
 """From logs to the equations of a plant: one regression gives f, g and h."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from kpi.logs.learning import adequacy, excitation
+from kpi.errors import InputError
+from kpi.logs.files import data_keys
+from kpi.logs.learning import adequacy, excitation, misfit, stated
 from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.learning.doubts import Doubts
 from kpi.logs.learning.prediction import stretches
 from kpi.logs.learning.regression import Regression
 from kpi.logs.learning.rest import rest_inputs, resting_equations
+from kpi.logs.learning.rig import rig_of
+from kpi.logs.learning.runs import Runs, Timing
+from kpi.logs.learning.sensors import complete
 from kpi.logs.learning.terms import Terms, candidate_terms, probe_terms
+from kpi.logs.learning.timing import Search, remembered
 from kpi.logs.learning.windows import (
     Moments,
     Pieces,
@@ -20,70 +28,90 @@ from kpi.logs.learning.windows import (
     moments,
 )
 from kpi.logs.reading import Logs
+from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
 from kpi.problem.equilibrium import probe_states
 from kpi.problem.model import Model
 
 _REFITS = 16
+_FOLDS = 5
 _SAMPLE = 2_000_000  # rows times terms, for the checks that look at single rows
+_TIMED_TERMS = 60  # of more candidates, only those that a first fit keeps are used to find a delay
 
 
 def learn(problem: Model, logs: Logs) -> dict[str, Any]:
     """The record that `record.LearnedKeys` describes."""
-    with np.errstate(all="ignore"):
-        return _learn(problem, logs)
+    doubts = Doubts([*logs.notes])
+    try:
+        with np.errstate(all="ignore"):
+            return _learn(problem, logs, doubts)
+    except InputError as error:  # whose cause may be among the doubts before it
+        raise InputError("\n".join([str(error), *(f"Note: {n}" for n in doubts.notes)])) from None
 
 
-def _learn(problem: Model, logs: Logs) -> dict[str, Any]:
+def _learn(problem: Model, logs: Logs, doubts: Doubts) -> dict[str, Any]:
     blank = Ansatz(problem, logs.logged, Terms((), ()), np.zeros((0, len(problem.states))))
-    terms = candidate_terms(problem, len(logs.logged))
-    excitation.check_amount(blank, terms, logs)
-    pieces, rng = cut_pieces(logs), np.random.default_rng(0)
-    rows = pieces.rows()
-    rows = np.sort(rng.choice(rows, min(len(rows), _SAMPLE // (len(terms) + 40)), replace=False))
-    integrals(blank, terms, logs, rows)  # refuses a term that is not finite
-    noise = excitation.sensor_variance(logs, rows)
-    terms, notes, feedback = excitation.learnable(blank, terms, logs, rows, noise)
-    doubts = adequacy.Doubts([*logs.notes, *notes])
-    x, u = logs.states[rows], logs.inputs[rows]
-    region = probe_states(problem.frame.region, problem.frame.rest)
+    terms, rng = candidate_terms(problem, len(logs.logged)), np.random.default_rng(0)
+    runs, noise, notes = complete(problem, logs)
+    plain = (Timing(ramps=data_keys(problem).hold == "linear"),) * len(logs.logged)
+    runs = runs.timed(blank, plain)
+    pieces, rows = _pieces(blank, terms, runs, rng)
+    terms, free, more, feedback = excitation.learnable(blank, terms, runs, rows, noise.states)
+    doubts.notes += notes + more
 
-    duration = choose_duration(blank, terms, logs, pieces)
-    rough = moments(blank, terms, logs, pieces, duration)
-    survey = Regression(rough, len(terms))
-    excitation.check_independent(survey, terms, terms.texts(problem.states, logs.logged, 6))
+    duration, survey = _survey(blank, terms, runs, pieces)
     model = replace(blank, terms=terms, coefficients=survey.coefficients())
+    timed = np.logical_or(model.coefficients.any(axis=1), [f.is_number for f in terms.factors])
+    search = Search(blank, terms.only(timed | (len(terms) <= _TIMED_TERMS)), runs)
+    found = search.find(plain, free, duration, doubts)
+    if found.timings != plain:
+        runs = runs.timed(blank, found.timings)
+        pieces, rows = _pieces(blank, terms, runs, rng)
+        duration, survey = _survey(blank, terms, runs, pieces)
+        model = replace(model, coefficients=survey.coefficients())
     if model.coefficients.any():  # fewer terms leave room for longer windows
-        duration = max(duration, choose_duration(blank, model.pruned().terms, logs, pieces))
-    probed = terms + probe_terms(problem, len(logs.logged), terms)
-    model, sums = _refine(model, probed, logs, pieces, duration)
-    regression = Regression(sums, len(terms))
-    adequacy.check_coverage(model, terms, logs, x, region, doubts)
-    texts = probed.texts(problem.states, logs.logged, 6)
-    adequacy.check_terms(model, Regression(sums, len(probed)), texts, doubts)
+        duration = max(duration, choose_duration(blank, model.pruned().terms, runs, pieces))
+    claims = [claim for claim in stated.claims(blank, free) if runs.learned[claim.state]]
+    probes = sum((claim.term for claim in claims), probe_terms(problem, len(logs.logged)))
+    probed = terms.joined(probes)
+    model, sums = _refine(model, probed, runs, pieces, duration)
+
+    x, u = runs.states[rows], runs.before[rows]
+    region = probe_states(problem.frame.region, problem.frame.rest)
+    regression, rich = Regression(sums, len(terms)), Regression(sums, len(probed))
+    added = stated.check_stated(model, probed, rich, claims, doubts)
+    timeline = misfit.timeline(logs, sums, runs.learned, doubts)
+    adequacy.check_coverage(model, terms, runs.states, x, region, doubts)
+    memory = cache(lambda: remembered(search, found.timings))
+    adequacy.check_terms(model, probed, rich, memory, doubts)
+    model = replace(model, coefficients=model.coefficients * added)
     adequacy.check_effects(model, survey, x, doubts)
-    left = regression.left(model.coefficients) - sums.exposure.sum() * noise
+    left = regression.left(model.coefficients) - sums.exposure @ noise.white
     adequacy.check_fit(model, np.sqrt(np.maximum(left, 0) / regression.motion), feedback, doubts)
 
-    def refit(weights: Array, start: Array) -> Ansatz:
+    def refit(weights: Array) -> Ansatz:
         again = Regression(sums, len(terms), weights)
-        return replace(model, coefficients=again.coefficients(start))
+        return replace(model, coefficients=again.coefficients(model.coefficients) * added)
 
-    held = np.arange(len(sums.count)) % 5 == 2
-    unseen = Regression(rough, len(terms), 1.0 * ~held).coefficients()
-    tested = refit(1.0 * ~held, unseen)
-    test = Regression(sums, len(terms), 1.0 * held)
-    # Against the motion in all of the logs, since the held-back part may be nearly at rest.
-    fit = 1 - test.left(tested.coefficients) / test.count / (regression.motion / regression.count)
+    folds = [np.arange(len(sums.count)) % _FOLDS == fold for fold in range(_FOLDS)]
+    tested = [refit(1.0 * ~held) for held in folds]
+    errors = [
+        Regression(sums, len(terms), 1.0 * held).left(other.coefficients)
+        for held, other in zip(folds, tested, strict=True)
+    ]
+    fit = np.fmax(1 - np.sum(errors, axis=0) / regression.motion, -1e6)
+    shown = int(np.argmax((errors / regression.motion).sum(axis=1)))
 
     # Random weights, where drawing groups could lose the only one that moves an input.
-    draws = rng.dirichlet(np.ones(len(held)), _REFITS) * len(held)
-    refits = [_rounded(refit(weights, model.coefficients)).pruned() for weights in draws]
+    draws = rng.dirichlet(np.ones(len(sums.count)), _REFITS) * len(sums.count)
+    refits = [_rounded(refit(weights)).pruned() for weights in draws]
     model = model.pruned()
     usual, uncertainty = _spread(model, refits, x, u, region)
     adequacy.check_uncertainty(uncertainty, doubts)
-    trim, notes = rest_inputs(model, refits, x, usual)
+    trim, notes = rest_inputs(model, refits, x, usual, [*runs.lags])
+    rig = rig_of(problem, logs, found.timings, noise, search.step, doubts)
     pace = float(np.min(x.std(axis=0) / np.maximum(_size(model.rate(x, u)), 1e-300)))
+    held = pieces.only(folds[shown][pieces.group])
     return {
         "dynamics": resting_equations(model, trim),
         "notes": doubts.notes + notes,
@@ -91,21 +119,45 @@ def _learn(problem: Model, logs: Logs) -> dict[str, Any]:
         "rows": len(logs.time),
         "trajectories": len(logs.bounds) - 1,
         "window": duration,
-        "candidates": len(terms) * len(problem.states),
+        "candidates": len(terms) * int(runs.learned.sum()),
         "kept": int(np.count_nonzero(model.coefficients)),
-        "held_back_fit": dict(zip(problem.states, np.fmax(fit, -1e6).tolist(), strict=True)),
+        "held_back_fit": {problem.states[k]: float(fit[k]) for k in np.flatnonzero(runs.learned)},
         "uncertainty": uncertainty,
         "refits": [resting_equations(other, trim) for other in refits],
-        "stretches": stretches(tested.pruned(), logs, pieces.only(held[pieces.group]), fit, pace),
+        "stretches": stretches(tested[shown].pruned(), runs, held, fit, pace),
+        "timeline": timeline,
+        "rig": rig,
+        "delays": found.delays and [*found.delays],
+        "lag": max(timing.lag for timing in found.timings[: len(problem.controls)]),
     }
 
 
+def _pieces(
+    blank: Ansatz, terms: Terms, runs: Runs, rng: np.random.Generator
+) -> tuple[Pieces, Index]:
+    """With a sample of their rows."""
+    excitation.check_amount(blank, terms, runs)
+    pieces = cut_pieces(runs)
+    rows = pieces.rows()
+    rows = np.sort(rng.choice(rows, min(len(rows), _SAMPLE // (len(terms) + 40)), replace=False))
+    integrals(blank, terms, runs, rows)  # refuses a term that is not finite
+    return pieces, rows
+
+
+def _survey(blank: Ansatz, terms: Terms, runs: Runs, pieces: Pieces) -> tuple[float, Regression]:
+    """The windows' duration, and a first regression, of second order in the step."""
+    duration = choose_duration(blank, terms, runs, pieces)
+    survey = Regression(moments(blank, terms, runs, pieces, duration), len(terms))
+    excitation.check_independent(survey, terms, terms.texts(blank.problem.states, blank.logged, 6))
+    return duration, survey
+
+
 def _refine(
-    model: Ansatz, probed: Terms, logs: Logs, pieces: Pieces, duration: float
+    model: Ansatz, probed: Terms, runs: Runs, pieces: Pieces, duration: float
 ) -> tuple[Ansatz, Moments]:
     """Each pass integrates along the path that the one before found between the rows."""
     for _ in range(3):
-        sums = moments(model.pruned(), probed, logs, pieces, duration)
+        sums = moments(model, probed, runs, pieces, duration)
         regression, before = Regression(sums, len(model.terms)), model.coefficients
         model = replace(model, coefficients=regression.coefficients(before))
         moved = (model.coefficients - before) * regression.size[:, None]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from kpi.logs.learning.ansatz import Ansatz
-from kpi.logs.learning.windows import Pieces, step_inputs
-from kpi.logs.reading import Logs
+from kpi.logs.learning.runs import Runs
+from kpi.logs.learning.windows import Pieces
 from kpi.numerics.arrays import Array
 
 _STRETCHES = 3
@@ -16,7 +16,7 @@ _STATES = 6
 
 
 def stretches(
-    model: Ansatz, logs: Logs, held: Pieces, fit: Array, pace: float
+    model: Ansatz, runs: Runs, held: Pieces, fit: Array, pace: float
 ) -> list[dict[str, Any]]:
     """``pace`` is the time in which the states move by about their own spread.
 
@@ -24,34 +24,34 @@ def stretches(
     """
     longest = np.flatnonzero(held.steps >= 0.8 * held.steps.max())
     chosen = held.only(longest[np.unique(np.linspace(0, len(longest) - 1, _STRETCHES, dtype=int))])
-    shown = np.sort(np.argsort(fit)[:_STATES])
+    shown = np.sort([k for k in np.argsort(fit) if k not in runs.lags][:_STATES])
     records = []
     for first, steps in zip(chosen.first, chosen.steps, strict=True):
-        step = (logs.time[first + steps] - logs.time[first]) / steps
+        step = (runs.time[first + steps] - runs.time[first]) / steps
         length = int(min(np.clip(2 * pace / step, 10, 1000), steps))
         starts = first + length * np.arange(min(steps // length, _RESTARTS))
         kept = np.unique(np.linspace(0, length, _POINTS, dtype=int))
         rows = (starts[:, None] + kept).ravel()
-        predicted = _predict(model, logs, starts, length)[:, kept].reshape(len(rows), -1)
-        names = [(model.problem.states[k], k, np.ptp(logs.states[rows, k])) for k in shown]
+        predicted = _predict(model, runs, starts, length)[:, kept].reshape(len(rows), -1)
+        names = [(model.problem.states[k], k, np.ptp(runs.states[rows, k])) for k in shown]
         records.append(
             {
-                "time": _rounded(logs.time[rows] - logs.time[first], step * length),
+                "time": _rounded(runs.time[rows] - runs.time[first], step * length),
                 "restarts": [*range(0, len(rows), len(kept))],
-                "measured": {name: _rounded(logs.states[rows, k], span) for name, k, span in names},
+                "measured": {name: _rounded(runs.states[rows, k], span) for name, k, span in names},
                 "predicted": {name: _rounded(predicted[:, k], span) for name, k, span in names},
             }
         )
     return records
 
 
-def _predict(model: Ansatz, logs: Logs, starts: Any, length: int) -> Array:
+def _predict(model: Ansatz, runs: Runs, starts: Any, length: int) -> Array:
     """(starts, length + 1, n), by a classical Runge-Kutta step from each row to the next."""
-    path = [logs.states[starts]]
-    centre, span = logs.states.mean(axis=0), np.ptp(logs.states, axis=0)
+    path = [runs.states[starts]]
+    centre, span = runs.states.mean(axis=0), np.ptp(runs.states, axis=0)
     for rows in starts + np.arange(length)[:, None]:
-        x, h = path[-1], (logs.time[rows + 1] - logs.time[rows])[:, None]
-        u0, u1 = step_inputs(model, logs, rows)
+        x, h = path[-1], (runs.time[rows + 1] - runs.time[rows])[:, None]
+        u0, u1 = runs.before[rows], runs.after[rows]
         k1 = model.rate(x, u0)
         k2 = model.rate(x + h / 2 * k1, (u0 + u1) / 2)
         k3 = model.rate(x + h / 2 * k2, (u0 + u1) / 2)

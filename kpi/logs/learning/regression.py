@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpi.logs.learning.windows import Index, Moments
+from kpi.logs.learning.windows import Moments
+from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
 
 _NEGLIGIBLE = 1e-10  # a share of a state's squared motion that is the quadrature's own error
@@ -31,6 +32,8 @@ class Regression:
         self.total = np.diag(gram)[-n:]
         self.motion = np.maximum(weights @ moments.motion, 1e-300)
         self.count = float(weights @ moments.count)
+        # The risk inflation criterion: of many idle terms, the luckiest gains about this much.
+        self.penalty = max(2 * np.log(max(self.cross.size, 1)), 2)
 
     def solve(self, state: int, used: Index) -> Fit:
         inverse = np.linalg.inv(self.gram[np.ix_(used, used)] + _RIDGE * np.eye(len(used)))
@@ -46,18 +49,26 @@ class Regression:
     def floor(self, state: int) -> float:
         return _NEGLIGIBLE * max(self.motion[state], self.total[state])
 
-    def select(self, state: int, penalty: float, used: Index) -> Index:
-        """Drop the weakest term, or take back the strongest, until neither pays the penalty."""
+    def select(
+        self, state: int, used: Index, kept: Index | None = None, among: int | None = None
+    ) -> Index:
+        """Drop the weakest term, or take back the strongest, until neither pays the penalty.
+
+        Those ``kept`` are never dropped, and only the first ``among`` are ever taken.
+        """
         for _ in range(4 * len(self.size)):
             fit = self.solve(state, used)
-            price = penalty * self.variance(state, fit)
+            price = self.penalty * self.variance(state, fit)
             loss = fit.coefficients**2 / np.abs(np.diag(fit.inverse))
+            if kept is not None:
+                loss[np.isin(used, kept)] = np.inf
             weak = np.argsort(loss)[: np.count_nonzero(loss < price)]
             if len(weak):
                 # Among hundreds of terms, one at a time would be slow; any mistake is taken back.
                 used = np.delete(used, weak[: 1 + (len(weak) > 40) * len(weak) // 4])
                 continue
             others, gain = self.gains(state, used, fit)
+            gain[others >= (among or len(self.size))] = 0
             if not len(others) or gain.max() < 1.2 * price:
                 break
             used = np.sort(np.append(used, others[gain.argmax()]))
@@ -74,21 +85,19 @@ class Regression:
     def coefficients(self, start: Array | None = None) -> Array:
         """(terms, n), in the user's units. The search begins from the terms of ``start``."""
         coefficients = np.zeros_like(self.cross)
-        # The risk inflation criterion: of many idle terms, the luckiest gains about this much.
-        penalty = max(2 * np.log(coefficients.size), 2)
         for state in range(coefficients.shape[1]):
             if start is not None:
-                used = self.select(state, penalty, np.flatnonzero(start[:, state]))
+                used = self.select(state, np.flatnonzero(start[:, state]))
             else:  # a search from either end may stall among terms that stand in for each other
                 ends = np.arange(len(self.size)), np.arange(0)
-                found = [self.select(state, penalty, end) for end in ends]
-                used = found[np.argmin([self._score(state, penalty, each) for each in found])]
+                found = [self.select(state, end) for end in ends]
+                used = found[np.argmin([self._score(state, each) for each in found])]
             coefficients[used, state] = self.solve(state, used).coefficients / self.size[used]
         return coefficients
 
-    def _score(self, state: int, penalty: float, used: Index) -> float:
+    def _score(self, state: int, used: Index) -> float:
         left = self.solve(state, used).left + self.count * self.floor(state)
-        return self.count * np.log(left) + penalty * len(used)
+        return self.count * np.log(left) + self.penalty * len(used)
 
     def left(self, coefficients: Array) -> Array:
         """Each state's sum of squared residuals under any coefficients."""

@@ -14,9 +14,12 @@ _WORTH_A_NOTE = 0.002
 
 
 def rest_inputs(
-    model: Ansatz, refits: Sequence[Ansatz], x: Array, usual: Array
+    model: Ansatz, refits: Sequence[Ansatz], x: Array, usual: Array, lags: list[int]
 ) -> tuple[Array, list[str]]:
-    """The logged inputs at rest, and notes. ``usual`` is each state's RMS rate."""
+    """The logged inputs at rest, and notes. ``usual`` is each state's RMS rate.
+
+    ``lags`` are the states that follow from their equations alone.
+    """
     problem = model.problem
     rest, given = problem.frame.rest[None], problem.given_trim
     inputs = np.zeros((1, len(model.logged)))
@@ -35,10 +38,10 @@ def rest_inputs(
             np.linalg.norm(effect[0] / usual) > 0.03 * np.linalg.norm(effect / usual, axis=1).mean()
         )
         gain[:, column] = effect[0] * real
+    # The equation of a state with no column is the user's own, and takes none of the error.
+    tolerance = usual * np.where(np.isin(np.arange(len(usual)), lags), 1e-4, 1)
     if np.abs(left / usual).max() > 1e-12 and gain.any():
-        columns = gain / usual[:, None]
-        lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-        inputs[0, free] = np.linalg.lstsq(columns / lengths, -left / usual, rcond=1e-6)[0] / lengths
+        inputs[0, free] = _least_squares(gain / tolerance[:, None], -left / tolerance)
         left = model.rate(rest, inputs)[0]
 
     error = np.std([refit.rate(rest, inputs)[0] for refit in refits], axis=0)
@@ -50,12 +53,26 @@ def rest_inputs(
         f"{abs(left[worst]) / usual[worst]:.1%} of its usual rate"
     )
     if excess.max() > 1:
+        hint = ""
+        if lags:  # in which the rates are linear, or nearly
+            moved = model.rate(rest + np.eye(len(left))[lags], inputs).T - left[:, None]
+            move = _least_squares(np.hstack([moved, gain]) / tolerance[:, None], -left / tolerance)
+            values = (
+                f"{problem.states[k]}: {rest[0, k] + by:.4g}"
+                for k, by in zip(lags, move, strict=False)
+            )
+            hint = f" The states with no column come nearest to rest at {{{', '.join(values)}}}."
         raise InputError(
             f"equilibrium: the logs contradict it: {seen}. Give a state at which the plant can "
-            "rest, leave the controls out to have them trimmed, or mend the terms."
+            "rest, leave the controls out to have them trimmed, or mend the terms." + hint
         )
     noted = abs(left[worst]) > _WORTH_A_NOTE * usual[worst]
     return inputs[0], [f"The equilibrium is approximate: {seen}. That was subtracted."] * int(noted)
+
+
+def _least_squares(columns: Array, target: Array) -> Array:
+    lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    return np.linalg.lstsq(columns / lengths, target, rcond=1e-6)[0] / lengths
 
 
 def resting_equations(model: Ansatz, inputs: Array) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The candidate terms of a learned equation: functions of the states, some times an input."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -11,6 +12,7 @@ import sympy
 
 from kpi.errors import InputError, at
 from kpi.logs.files import data_keys
+from kpi.logs.recipe import recipe_of
 from kpi.numerics.arrays import Array
 from kpi.problem import caps
 from kpi.problem.expressions import exact, parse, variables
@@ -37,6 +39,18 @@ class Terms:
         return type(self)(
             tuple(self.factors[k] for k in chosen), tuple(self.inputs[k] for k in chosen)
         )
+
+    def pairs(self) -> list[tuple[sympy.Expr, int]]:
+        return [*zip(self.factors, self.inputs, strict=True)]
+
+    def index(self, term: Self) -> int:
+        return self.pairs().index(term.pairs()[0])
+
+    def joined(self, others: Self) -> Self:
+        """With those of the others that are new."""
+        own = set(self.pairs())
+        new = [pair for pair in dict.fromkeys(others.pairs()) if pair not in own]
+        return self + type(self)(tuple(f for f, _ in new), tuple(index for _, index in new))
 
     def of(self, index: int) -> Any:
         """Which terms that input multiplies."""
@@ -80,9 +94,9 @@ def candidate_terms(problem: Model, inputs: int) -> Terms:
     )
 
 
-def probe_terms(problem: Model, inputs: int, candidates: Terms) -> Terms:
-    """Low powers that are not candidates, with which to test whether those are enough."""
-    n, known = len(problem.states), set(zip(candidates.factors, candidates.inputs, strict=True))
+def probe_terms(problem: Model, inputs: int) -> Terms:
+    """Low powers and dry friction, with which to test whether the candidates are enough."""
+    n = len(problem.states)
 
     def powers(degrees: range, copies: int) -> list[sympy.Expr]:
         few = [d for d in degrees if copies * math.comb(n + d, n) <= _MOST_PROBES]
@@ -91,18 +105,29 @@ def probe_terms(problem: Model, inputs: int, candidates: Terms) -> Terms:
         own = [base**d for d in (2, 3) for base in monomials(problem, 1)[1:]]
         return [*dict.fromkeys(mixed + own[: 5 * _MOST_PROBES // copies])]
 
-    terms = _combined(powers(range(1, 6), 1), powers(range(4), 2 * inputs), inputs)
-    return terms.only([pair not in known for pair in zip(terms.factors, terms.inputs, strict=True)])
+    drift = powers(range(1, 6), 1) + [sympy.sign(x) for x in variables("x", n)]
+    return _combined(drift, powers(range(4), 2 * inputs), inputs)
 
 
 def monomials(problem: Model, degree: int) -> list[sympy.Expr]:
-    """In the deviations from the equilibrium, from the constant up."""
+    """In the deviations from the equilibrium, from the constant up.
+
+    An angle's powers are the periodic functions that begin like them: sin, 1 - cos and products.
+    """
     pairs = zip(variables("x", len(problem.states)), problem.frame.rest.tolist(), strict=True)
     deviations = [symbol - exact(rest) for symbol, rest in pairs]
+    angles = recipe_of(problem).angles
+
+    def power(state: int, order: int) -> sympy.Expr:
+        d = deviations[state]
+        if problem.states[state] in angles:
+            return sympy.sin(d) ** (order % 2) * (1 - sympy.cos(d)) ** (order // 2)
+        return d**order
+
     return [
-        sympy.Mul(*factors)
+        sympy.Mul(*(power(*counted) for counted in Counter(factors).items()))
         for order in range(degree + 1)
-        for factors in combinations_with_replacement(deviations, order)
+        for factors in combinations_with_replacement(range(len(deviations)), order)
     ]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.io
 
 from kpi.errors import InputError
-from kpi.logs.reading.table import TIME, Table, Wanted, split_unit
+from kpi.logs.reading.table import Table, Wanted, split_unit
 
 Columns = Iterator[tuple[str, Any]]
 
@@ -21,16 +21,16 @@ def read_binary_table(path: Path, wanted: Wanted) -> Table:
         if not isinstance(error, OSError) or error.errno:
             raise
         raise _damaged(path, error) from None
-    except Exception as error:  # each of the three libraries has its own errors for a bad file
+    except Exception as error:  # each library has its own errors for a bad file
         raise _damaged(path, error) from None
     headers = [header for header, _ in columns]
     places = wanted.places(headers)
-    rows = len(columns[places[TIME]][1])
+    first, rows = next((headers[place], len(columns[place][1])) for place in places.values())
     for place in places.values():
         if len(columns[place][1]) != rows:
             raise InputError(
-                f"column '{headers[place]}' has {len(columns[place][1])} rows, and the time has "
-                f"{rows}. Give every column one value for each time."
+                f"column '{headers[place]}' has {len(columns[place][1])} rows, and '{first}' "
+                f"has {rows}. Give every column one value for each time, or NaN where it has none."
             )
     cells = pd.DataFrame({name: columns[place][1] for name, place in places.items()})
     cells.index = pd.RangeIndex(1, rows + 1)
@@ -67,9 +67,28 @@ def _npz(path: Path) -> Columns:
 def _mat(path: Path) -> Columns:
     with path.open("rb") as file:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
-            raise InputError("is in MATLAB's format 7.3. Save it with save(file, '-v7').")
-        content = scipy.io.loadmat(file, simplify_cells=True)
+            import h5py  # format 7.3 is HDF5
+
+            with h5py.File(file) as groups:
+                content = _numeric(groups)
+        else:
+            content = scipy.io.loadmat(file, simplify_cells=True)
     yield from _flattened({key: item for key, item in content.items() if key[:2] != "__"})
+
+
+def _numeric(group: Any) -> dict[str, Any]:
+    """The structs and the arrays of numbers in a group, which holds each array transposed."""
+    content: dict[str, Any] = {}
+    for name, item in group.items():
+        if isinstance(item, Mapping):
+            if not name.startswith("#"):  # MATLAB's own bookkeeping
+                content[name] = _numeric(item)
+        elif item is not None and item.attrs.get("MATLAB_class") not in (b"char", "char"):
+            if item.dtype.names == ("real", "imag"):
+                content[name] = (item["real"] + 1j * item["imag"]).T
+            elif item.dtype.kind in "biuf" and not item.attrs.get("MATLAB_empty"):
+                content[name] = np.asarray(item).T
+    return content
 
 
 def _flattened(content: Mapping[str, Any], prefix: str = "") -> Columns:

@@ -9,14 +9,10 @@ import pyarrow.compute
 
 from kpi.errors import InputError
 from kpi.logs.reading.numbers import as_text
-from kpi.logs.reading.table import TIME, Table
+from kpi.logs.reading.table import Table
+from kpi.logs.recipe import SECONDS, TIME
 from kpi.numerics.arrays import Array
 
-_SUBSECOND = {
-    1e-3: "ms msec millis millisecond milliseconds",
-    1e-6: "us µs μs usec micros microsecond microseconds",
-    1e-9: "ns nsec nanos nanosecond nanoseconds",
-}
 _STAMP = (
     r"(?i)^(?:(?P<date>.*?),?[ T_]+)?(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?"
     r"(?P<fraction>\.\d+)? ?(?P<half>[AP]M)?$"
@@ -37,24 +33,34 @@ def holds_stamps(table: Table) -> bool:
     return bool(len(head) and head.str.contains(r"\d:\d|^\d{4}-\d\d-\d\d").mean() > 0.5)
 
 
-def in_seconds(table: Table, time: Array) -> Array:
-    """Numbers in a stated fraction of a second become seconds. Any others stay as they are."""
+def counted(episode: Array, step: float) -> Array:
+    """For a log with no time column. Each episode begins at 0."""
+    return pd.Series(episode).groupby(episode).cumcount().to_numpy(float) * step
+
+
+def in_seconds(table: Table, time: Array, given: str | None) -> Array:
+    """By data.time_unit, or by a header that states a fraction of a second. Others stay."""
+    if TIME not in table.cells:
+        return time * SECONDS[given or "s"]
     unit = table.units.get(TIME, "").casefold()
     # With no unit in brackets, the header's last word may be one: time_ms, time/ms, timeMs.
-    stated = unit or re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", table.headers[TIME].strip())[-1]
-    for factor, spellings in _SUBSECOND.items():
-        if stated.casefold() in spellings.casefold().split():
-            table.notes.append(f"the time is in {stated.casefold()} and was converted to seconds.")
-            table.units[TIME] = "s"
-            return (time - np.fmin.reduce(time, initial=np.inf)) * factor
-    if unit in ("s", "sec", "secs", "second", "seconds"):
-        table.units[TIME] = "s"
-    elif unit:
+    word = re.split(r"[\s_/.,-]+|(?<=[a-z])(?=[A-Z])", table.headers[TIME].strip())[-1].casefold()
+    stated = unit or (word if SECONDS.get(word, 1) < 1 else "")
+    if given and SECONDS.get(stated, SECONDS[given]) != SECONDS[given]:
+        raise InputError(
+            f"the time is in '{stated}' here, and data.time_unit says '{given}'. Mend one of them."
+        )
+    if given or SECONDS.get(stated, np.inf) <= 1:
+        factor, table.units[TIME] = SECONDS[given or stated], "s"
+        if factor < 1 and not given:
+            table.notes.append(f"the time is in {stated} and was converted to seconds.")
+        return time if factor == 1 else (time - np.fmin.reduce(time, initial=np.inf)) * factor
+    if unit:
         table.notes.append(f"the time is in '{unit}', so rates are per '{unit}'.")
     elif np.fmin.reduce(time, initial=np.inf) > 1e11 and np.isfinite(time).any():
         table.notes.append(
-            "the time looks like ticks since 1970, so rates are per tick. For seconds, put the "
-            "unit in its header, as in 'time [ms]'."
+            "the time looks like ticks since 1970, so rates are per tick. For seconds, set "
+            "data.time_unit, or put the unit in its header, as in 'time [ms]'."
         )
     elif not unit and 36_000 < time[0] < 60_000 and np.median(np.abs(np.diff(time))) < 9e-4:
         table.notes.append(
@@ -63,8 +69,14 @@ def in_seconds(table: Table, time: Array) -> Array:
     return time
 
 
-def read_stamps(table: Table) -> Array:
+def read_stamps(table: Table, unit: str | None) -> Array:
     """Seconds since the earliest row."""
+    if SECONDS[unit or "s"] != 1:
+        raise InputError(
+            f"column '{table.headers[TIME]}' holds timestamps, which become seconds. Leave "
+            "data.time_unit out."
+        )
+    table.units[TIME] = "s"
     column = table.cells[TIME]
     if column.dtype.kind in "mM":
         return _elapsed(column)

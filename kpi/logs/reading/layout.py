@@ -3,11 +3,14 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import median_high
 
 from kpi.errors import InputError
-from kpi.logs.reading.table import TIME, Wanted, split_unit
+from kpi.logs.reading.table import Wanted, split_unit
+from kpi.logs.recipe import EPISODE, TIME
 
+HEAD = 500  # lines in which the header is looked for
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # #N/A and #REF! are spreadsheet cells
 _SEPARATORS = "\t;,| "
 _STARTS_AS_NUMBER = re.compile(r"\s*\"?\s*[-+−]?[.,]?\d")
@@ -21,22 +24,31 @@ class Layout:
     headers: list[str]
     places: dict[str, int]
     units: dict[str, str]
-    header_line: str
+    header_line: str | None
     skip: int  # lines before the data
     least: int  # cells in a row; only notes at its end may be left off
 
 
 def find_layout(lines: Sequence[str], wanted: Wanted) -> Layout:
     """From the first lines of a file."""
+    if not wanted.required:
+        return _by_number(lines, wanted)
     index, readings = _header(lines, wanted)
     try:
+        readings = sorted(readings, key=lambda cells: len(cells) <= _last(wanted))
         wanted.places(readings[0])
     except InputError as error:
         raise InputError(f"row {index + 1}: {error}") from None
     below = [(k, line) for k, line in enumerate(lines) if k > index and _holds_cells(line)]
     if not below:
         raise InputError(f"has no data below its header in row {index + 1}.")
-    separator, headers = _agreeing(readings, below)
+    return _below_header(lines, index, *_agreeing(readings, below), wanted)
+
+
+def _below_header(
+    lines: Sequence[str], index: int, separator: str, headers: list[str], wanted: Wanted
+) -> Layout:
+    below = [(k, line) for k, line in enumerate(lines) if k > index and _holds_cells(line)]
     places = wanted.places(headers)
     units = {name: split_unit(headers[place])[1] for name, place in places.items()}
     skip = index + 1
@@ -52,6 +64,53 @@ def find_layout(lines: Sequence[str], wanted: Wanted) -> Layout:
     numeric = [k for k, cell in enumerate(first[: len(headers)]) if _NUMBER.fullmatch(cell)]
     least = 1 + max([*places.values(), *numeric])
     return Layout(separator, headers, places, units, lines[index].strip(), skip, least)
+
+
+def _by_number(lines: Sequence[str], wanted: Wanted) -> Layout:
+    """Where the columns are asked for by number, the data shows the layout. A header may lack."""
+    filled = [(k, line) for k, line in enumerate(lines) if _holds_cells(line)]
+    if not filled:
+        raise InputError("is empty.")
+
+    def numbers(separator: str) -> float:
+        rows = [split(line, separator) for _, line in filled[-50:]]
+        cells = [cell for row in rows for cell in row if cell]
+        wide = median_high(map(len, rows)) > _last(wanted)
+        return wide + sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
+
+    separator = max(_SEPARATORS, key=numbers)
+    rows = [(k, split(line, separator)) for k, line in filled]
+    width = median_high(len(cells) for _, cells in rows[-50:])
+    counted = [str(k + 1) for k in range(width)]
+    own = wanted.places(counted).items()
+    rows = [(k, cells) for k, cells in rows if len(cells) > _last(wanted)]
+    values = [place for name, place in own if name != EPISODE]
+    for first, cells in rows:
+        # NumPy's arrays become frames with the headers 0, 1, 2 and so on.
+        unnamed = first == rows[0][0] and [*filter(None, cells)] in (
+            [str(k) for k in range(size)] for size in (width - 1, width) if size > 2
+        )
+        if not unnamed and any(_NUMBER.fullmatch(cells[place]) for place in values):
+            break
+    else:
+        raise InputError("has no numbers in the columns that data.columns asks for.")
+    above = [
+        (k, cells) for k in range(first) for cells in _readings(lines[k]) if len(cells) == width
+    ]
+    if above:  # of a header and a row of units, the first is the header
+        nearest = [*dict.fromkeys(k for k, _ in above)][-2:]
+        index, headers = max(
+            ((k, cells) for k, cells in above if k in nearest),
+            key=lambda pair: (len(wanted.matches(pair[1])), not _marked(lines[pair[0]])),
+        )
+        layout = _below_header(lines, index, separator, headers, wanted)
+        return replace(layout, skip=first)
+    places = dict(own)
+    return Layout(separator, counted, places, {}, None, first, 1 + max(places.values()))
+
+
+def _last(wanted: Wanted) -> int:
+    return max(wanted.numbered.values(), default=0)
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -84,7 +143,7 @@ def _header(lines: Sequence[str], wanted: Wanted) -> tuple[int, list[list[str]]]
     """The line with the most names, and its best readings. A title may hold them too."""
     best: tuple[int, int, list[list[str]]] = (0, -1, [])
     for index, line in enumerate(lines):
-        complete = best[0] >= len(wanted.headers) - len(wanted.optional)
+        complete = best[0] >= len(wanted.required)
         if complete and _STARTS_AS_NUMBER.match(line):
             break
         if not line.strip():
@@ -101,8 +160,9 @@ def _header(lines: Sequence[str], wanted: Wanted) -> tuple[int, list[list[str]]]
     if first is None:
         raise InputError("is empty.")
     raise InputError(
-        f"has no header with the columns {', '.join(wanted.headers.values())}. It begins "
-        f"{first[:80]!r}. Add a header row, or set data.time and data.columns to its names."
+        f"has no header with the columns {', '.join(wanted.required)}. It begins "
+        f"{first[:80]!r}. Set data.time and data.columns to the headers, or to the columns' "
+        "numbers, counted from 1."
     )
 
 

@@ -4,21 +4,41 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from kpi.errors import InputError, suggest
+from kpi.logs.recipe import EPISODE, TIME
 
-EPISODE, TIME = "data.episode", "data.time"  # no variable can have these names
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
 _UNIT = re.compile(r"(.+?)\s*[\[(]([^\[\]()]*)[\])]\s*")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The header asked for under each name. A log may lack those in ``optional``."""
+    """The column asked for under each name, by its header or by its number."""
 
-    headers: Mapping[str, str]
-    optional: frozenset[str]
+    columns: Mapping[str, str | int]
+    optional: Mapping[str, Sequence[str]]  # what a log may lack, if it has these others
+
+    @cached_property
+    def headers(self) -> dict[str, str]:
+        return {name: asked for name, asked in self.columns.items() if isinstance(asked, str)}
+
+    @cached_property
+    def numbered(self) -> dict[str, int]:
+        """Positions, counted from 0."""
+        return {name: asked - 1 for name, asked in self.columns.items() if isinstance(asked, int)}
+
+    @property
+    def required(self) -> list[str]:
+        """The headers that a log must have."""
+        return [asked for name, asked in self.headers.items() if name not in self.optional]
 
     def matches(self, headers: Sequence[str]) -> dict[str, list[int]]:
         """The best candidates for each name: as spelled, then loosely, then without a unit."""
@@ -39,15 +59,20 @@ class Wanted:
 
     def places(self, headers: Sequence[str]) -> dict[str, int]:
         """The position of each name's column."""
-        found = self.matches(headers)
+        found = self.matches(headers) | {name: [place] for name, place in self.numbered.items()}
         owners: dict[int, str] = {}
-        for name, asked in self.headers.items():
+        for name, asked in self.columns.items():
             key = name if name in (TIME, EPISODE) else f"data.columns.{name}"
             places = found.get(name, [])
-            if not places and name not in self.optional:
+            if not places and not found.keys() >= {*self.optional.get(name, [name])}:
                 raise InputError(
-                    f"there is no column '{asked}'. {suggest(asked, filter(None, headers))} "
-                    f"Set {key} to the header of its column."
+                    f"there is no column '{asked}'. {suggest(str(asked), filter(None, headers))} "
+                    f"Set {key} to the header of its column"
+                    f"{', or data.time_step if there is none' * (name == TIME)}."
+                )
+            if places and places[0] >= len(headers):
+                raise InputError(
+                    f"has {len(headers)} column(s), and {key} asks for number {asked}."
                 )
             if len(places) > 1:
                 raise InputError(
@@ -57,7 +82,7 @@ class Wanted:
             if places and owners.setdefault(places[0], name) != name:
                 raise InputError(
                     f"column '{headers[places[0]]}' matches both {owners[places[0]]} and {name}. "
-                    "Give each its own header under data.columns."
+                    "Give each its own column under data.columns."
                 )
         return {name: place for place, name in owners.items()}
 
@@ -71,6 +96,7 @@ class Table:
     units: dict[str, str]  # where the file states them
     restarts: Sequence[int] = ()  # rows at which the header comes again
     notes: list[str] = field(default_factory=list)
+    sheet: str = ""  # in a workbook that has several
 
     def place(self, name: str, row: int) -> str:
         return f"row {row}, column '{self.headers[name]}'"

@@ -13,11 +13,10 @@ from pathlib import Path
 import pandas as pd
 
 from kpi.errors import InputError
-from kpi.logs.reading.layout import COMMENT, Layout, find_layout
+from kpi.logs.reading.layout import COMMENT, HEAD, Layout, find_layout
 from kpi.logs.reading.table import Table, Wanted
 from kpi.problem.text import encoding_of
 
-_HEAD = 500  # lines in which the header is looked for
 _CHUNK = 50_000  # rows held as Python strings at a time
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1257 cp932 gbk cp949 cp950 cp850 mac_roman"
 
@@ -26,7 +25,11 @@ def read_text_table(path: Path, wanted: Wanted) -> Table:
     layout, encoding = _layout(path, encoding_of(path.read_bytes()), wanted)
     # A byte that cannot be decoded is harmless in a note, and is no number anywhere else.
     with path.open(encoding=encoding, errors="replace") as file:
-        return _Body(layout).read(file)
+        return read_body(file, layout)
+
+
+def read_body(lines: Iterable[str], layout: Layout) -> Table:
+    return _Body(layout).read(lines)
 
 
 def _layout(path: Path, encoding: str, wanted: Wanted) -> tuple[Layout, str]:
@@ -38,13 +41,13 @@ def _layout(path: Path, encoding: str, wanted: Wanted) -> tuple[Layout, str]:
     for candidate in encodings:
         try:
             with path.open(encoding=candidate, errors="replace") as file:
-                lines = [line.lstrip("\ufeff") for line in islice(file, _HEAD)]
+                lines = [line.lstrip("\ufeff") for line in islice(file, HEAD)]
             if sum(line.rstrip("\0").count("\0") for line in lines[:3]) > 3:
-                raise InputError("is not text. Save it as CSV, Parquet, .mat or .npz.")
+                raise InputError("is not text. Save it as CSV, Parquet, .xlsx, .mat or .npz.")
             layouts.append((find_layout(lines, wanted), candidate))
         except InputError as error:
             errors.append(error)
-        if layouts and len(layouts[-1][0].places) == len(wanted.headers):
+        if layouts and len(layouts[-1][0].places) == len(wanted.columns):
             break
     if not layouts:
         raise errors[0]

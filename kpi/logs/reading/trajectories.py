@@ -1,95 +1,125 @@
 """The rows of one log, cut wherever the next row does not follow from the last."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy import ndimage
 
 from kpi.errors import InputError
+from kpi.logs.reading import jumps
+from kpi.logs.reading.channels import Channel, gaps
 from kpi.logs.reading.numbers import as_text
-from kpi.logs.reading.table import EPISODE, TIME, Table
+from kpi.logs.reading.table import Index, Mask, Table
+from kpi.logs.recipe import EPISODE, TIME, Recipe
 from kpi.numerics.arrays import Array
 
-Mask = NDArray[np.bool_]
 
-_GAP = 3.5  # a step this many times as long as those around it
-_JUMP = 8.0  # a change this many times as large as those around it
+@dataclass(frozen=True)
+class Cut:
+    """The usable rows of a table, in the order of their trajectories."""
 
-
-def cut(
-    table: Table, time: Array, values: dict[str, Array], states: int
-) -> tuple[Array, Array, Mask]:
-    """The time and values of the usable rows, and whether each row begins a trajectory."""
-    rows, names = table.cells.index.to_numpy(), [*values]
-    episode = _episodes(table)
-    block = np.column_stack([*values.values(), time, episode])
-    missing = np.isnan(block)
-    if missing.any():
-        row, column = np.argwhere(missing)[0]
-        names += [TIME, EPISODE]
-        for empty in np.flatnonzero(missing.all(axis=0)):
-            raise InputError(f"column '{table.headers[names[empty]]}' has no values.")
-        table.notes.append(
-            f"{missing.sum()} missing value(s) split the trajectories; the first is at "
-            f"{table.place(names[column], rows[row])}."
-        )
-    order = np.flatnonzero(~missing[:, -2:].any(axis=1))
-    order = order[np.argsort(episode[order], kind="stable")]
-    order = _in_time(table, rows, block, order)
-    # Rows with no time or episode are gone by now, and a trajectory must not step over them.
-    lost = np.cumsum(missing[:, -2:].any(axis=1))[order]
-    whole = ~missing.any(axis=1)[order]
-    rows, block = rows[order], block[order]
-    joined = (np.diff(block[:, -1]) == 0) & (np.diff(lost) == 0) & whole[1:] & whole[:-1]
-
-    step = np.diff(block[:, -2])
-    gaps = np.zeros_like(joined)
-    if joined.any():
-        gaps[joined] = step[joined] > _GAP * ndimage.median_filter(step[joined], 21, mode="mirror")
-    if gaps.any():
-        table.notes.append(
-            f"{gaps.sum()} gap(s) in time split the trajectories; the first is before row "
-            f"{rows[1:][gaps][0]}."
-        )
-    joined &= ~gaps
-    jumps = _jumps(block[:, :states], block[:, states:-2], joined)
-    if jumps.any():
-        row, column = np.argwhere(jumps)[0]
-        table.notes.append(
-            f"{jumps.any(axis=1).sum()} jump(s) of a state, such as a glitch, a reset or an angle "
-            f"that wraps, split the trajectories; the first is at "
-            f"{table.place(names[column], rows[row + 1])}."
-        )
-    joined &= ~jumps.any(axis=1) & ~_stuck(block, jumps, joined)
-    if not joined.any():
-        raise InputError(
-            "has no two rows in succession with every value. If the columns were logged at "
-            "different rates, resample them to common times."
-        )
-    used = np.r_[joined, False] | np.r_[False, joined]
-    for column, name in enumerate(values):
-        steps = np.r_[joined, False][used][:-1]
-        _note_odd_values(table, name, block[used, column], rows[used], steps, column < states)
-    return block[used, -2], block[used, :-2], np.r_[True, ~joined][used]
+    kept: Index  # their positions in the table
+    values: Array  # (rows, columns)
+    measured: Mask  # the same shape; false where a value was filled in
+    first: Mask  # whether a row begins a trajectory
+    turns: dict[str, float]  # of the angles that were unwrapped
 
 
-def _episodes(table: Table) -> Array:
-    """A number for each row's trajectory, in order of first appearance."""
+def episodes(table: Table) -> tuple[Array, pd.Series]:
+    """A number for each row's trajectory, in order of first appearance; and its label."""
     index = table.cells.index
     part = np.searchsorted(table.restarts, index.to_numpy()).astype(float)
     if EPISODE not in table.cells:
-        return part
-    codes = pd.factorize(as_text(table.cells[EPISODE]).reindex(index))[0]
-    return np.where(codes < 0, np.nan, part * len(index) + codes)
+        return part, pd.Series(table.sheet, index, dtype="category")
+    labels = as_text(table.cells[EPISODE]).reindex(index)
+    codes = pd.factorize(labels)[0]
+    return np.where(codes < 0, np.nan, part * len(index) + codes), labels
 
 
-def _in_time(table: Table, rows: Array, block: Array, order: NDArray[np.intp]) -> NDArray[np.intp]:
-    """The order without rows that were written twice. Time must advance in all others."""
+def cut(
+    table: Table,
+    recipe: Recipe,
+    time: Array,
+    episode: Array,
+    values: dict[str, Array],
+    unwanted: Mask,
+) -> Cut:
+    """``values`` holds the states first."""
+    names, states = [*values], sum(name in recipe.states for name in values)
+    block = np.column_stack([*values.values(), time, episode])
+    missing = np.isnan(block)
+    for empty in np.flatnonzero(missing.all(axis=0)):
+        raise InputError(f"column '{table.headers[[*names, TIME, EPISODE][empty]]}' has no values.")
+    lost = missing[:, -2:].any(axis=1) | unwanted
+    order = np.flatnonzero(~lost)
+    order = _in_time(table, block, order[np.argsort(episode[order], kind="stable")])
+    rows, time, block = table.cells.index.to_numpy()[order], time[order], block[order, :-2]
+    # Rows with no time or episode are gone by now, and a trajectory must not step over them.
+    joined = (np.diff(episode[order]) == 0) & (np.diff(np.cumsum(lost)[order]) == 0)
+    late = gaps(time, joined)
+    if late.any():
+        table.notes.append(
+            f"{late.sum()} gap(s) in time split the trajectories; the first is before row "
+            f"{rows[1:][late][0]}."
+        )
+    joined &= ~late
+    run, turns = np.r_[0, np.cumsum(~joined)][: len(order)], {}
+    measured, counted = np.zeros(block.shape, dtype=bool), np.zeros_like(missing)
+    counted[:, -2:] = missing[:, -2:]
+    for k, name in enumerate(names):
+        channel = Channel(time, block[:, k], run)
+        if (
+            k < states
+            and channel.fresh.any()
+            and (turn := _tidy_state(table, recipe, name, channel))
+        ):
+            turns[name] = turn
+        measured[:, k] = channel.fresh
+        if channel.slow():
+            block[:, k] = _filled(table, recipe, name, channel)
+        else:
+            counted[order, k] = ~measured[:, k]
+    if counted.any():
+        row, column = np.argwhere(counted)[0]
+        table.notes.append(
+            f"{counted.sum()} missing value(s) split the trajectories; the first is at "
+            f"{table.place([*names, TIME, EPISODE][column], table.cells.index[row])}."
+        )
+    whole = ~np.isnan(block).any(axis=1)
+    _note_lone_rows(table, rows, whole & ~(np.r_[joined, False] | np.r_[False, joined]))
+    joined &= whole[1:] & whole[:-1]
+    joined &= ~_jumps(table, names, rows, block, states, joined)
+    if not joined.any() and not unwanted.any():
+        raise InputError(
+            "has no two rows in succession with every value. Check data.episode, and the columns "
+            "for empty cells."
+        )
+    used = (np.r_[joined, False] | np.r_[False, joined])[: len(order)]
+    for k in range(states, len(names) if used.any() else 0):
+        _note_wild_input(table, names[k], block[used, k], rows[used])
+    return Cut(
+        order[used], block[used], measured[used], np.r_[True, ~joined][: len(used)][used], turns
+    )
+
+
+def _in_time(table: Table, block: Array, order: Index) -> Index:
+    """The order with one row for each time. Channels that share a time are merged in place."""
     step, same = np.diff(block[order, -2]), np.diff(block[order, -1]) == 0
-    stuck = np.flatnonzero(same & (step <= 0))
-    before, after = block[order[stuck]], block[order[stuck + 1]]
-    repeated = ((before == after) | (np.isnan(before) & np.isnan(after))).all(axis=1)
-    for index in stuck[~repeated][:1]:
+    stuck, rows = np.flatnonzero(same & (step <= 0)), table.cells.index
+    repeated = np.zeros(len(stuck), dtype=bool)
+    # The second rows of each time are merged into the first, then the third rows, and so on.
+    heads = np.maximum.accumulate(np.where(np.diff(stuck, prepend=-2) > 1, stuck, 0))
+    clash = repeated.copy()
+    for depth in np.unique(stuck - heads):
+        level = stuck - heads == depth
+        before, after = block[order[heads[level]]], block[order[stuck[level] + 1]]
+        clash[level] = (np.abs(before - after) > 0).any(axis=1)
+        repeated[level] = ~(np.isnan(before) & ~np.isnan(after)).any(axis=1)
+        block[order[heads[level]]] = np.where(np.isnan(before), after, before)
+        if clash.any():
+            break
+    for index in stuck[clash][:1]:
         earlier, row = rows[order[index : index + 2]]
         cells = table.cells[TIME]
         if step[index] < 0:
@@ -99,71 +129,83 @@ def _in_time(table: Table, rows: Array, block: Array, order: NDArray[np.intp]) -
                 mend = f"If the clock wrapped, save the date and hour too. If not: {mend.lower()}"
         else:
             fault = f"time stands still at {cells[row]} while the values change"
-            mend = "Save the time with more digits, or delete one of the two rows"
+            mend = "Save the time with more digits, set data.time_step, or delete one of the rows"
         raise InputError(f"{table.place(TIME, row)}: {fault}. {mend}.")
-    if len(stuck):
+    if repeated.any():
         table.notes.append(
-            f"{len(stuck)} repeated row(s) were left out; the first is row "
-            f"{rows[order[stuck[0] + 1]]}."
+            f"{repeated.sum()} repeated row(s) were left out; the first is row "
+            f"{rows[order[stuck[repeated][0] + 1]]}."
         )
     return np.delete(order, stuck + 1)
 
 
-def _jumps(states: Array, inputs: Array, joined: Mask) -> Mask:
-    """For each step and state, whether it changes as no smooth motion would."""
-    jumps = np.zeros((len(joined), states.shape[1]), dtype=bool)
-    if joined.sum() < 20:
-        return jumps
-    jumps[joined] = np.column_stack([_abrupt(column, joined) for column in states.T])
-    if jumps.any():
-        for column in inputs.T:  # a pulse of one row rightly kicks the state
-            edges = _abrupt(column, joined)
-            jumps[np.flatnonzero(joined)[1:][edges[:-1] & edges[1:]]] = False
-    return jumps
+def _tidy_state(table: Table, recipe: Recipe, name: str, channel: Channel) -> float | None:
+    """Empty its stale cells and unwrap it, in place. The result is its full turn, if it has one."""
+    channel.column[channel.stale()] = np.nan
+    fresh, joined = channel.fresh, channel.joined
+    turn = jumps.turn_of(channel.column[fresh], joined)
+    if name in recipe.angles:
+        in_degrees = table.units.get(name, "").casefold() in ("°", "deg", "degree", "degrees")
+        if turn == 360 or (in_degrees and name not in recipe.scale):
+            raise InputError(
+                f"column '{table.headers[name]}' is in degrees, and the states under 'angles' are "
+                f"in radians. Set data.scale to {{{name}: pi/180}}."
+            )
+        turn = 2 * math.pi
+    elif turn:
+        radians = f"data.scale to {{{name}: pi/180}} and " * (turn == 360)
+        table.notes.append(
+            f"column '{table.headers[name]}' wraps by {jumps.TURNS[turn]}, as an angle does, and "
+            f"was unwrapped. If a full turn brings the same state, set {radians}angles: [{name}]."
+        )
+    if turn:
+        channel.column[fresh] = jumps.unwrapped(channel.column[fresh], joined, turn)
+    return turn
 
 
-def _abrupt(column: Array, joined: Mask) -> Mask:
-    change = np.abs(np.diff(column)[joined])
-    low, high = np.percentile(column[1:][joined], [2, 98])
-    # A coarse or slow sensor sits still and then ticks over, so only its ticks are compared.
-    moved, usual = change > 0, np.zeros(len(change))
-    if moved.sum() <= 11:
-        return np.zeros_like(moved)
-    # The third largest, since a glitch makes two large changes.
-    usual[moved] = ndimage.rank_filter(change[moved], -3, 11, mode="mirror")
-    # An angle that rests where it wraps does so again and again.
-    wraps = change > max(0.8 * np.ptp(column[1:][joined]), _JUMP * np.median(change[moved]))
-    return wraps | ((change > _JUMP * usual) & (change > 0.1 * (high - low)))
+def _filled(table: Table, recipe: Recipe, name: str, channel: Channel) -> Array:
+    state = name in recipe.states
+    values = channel.interpolated() if state else channel.held(recipe.ramps)
+    lacking = np.isnan(values).any()
+    table.notes.append(
+        f"column '{table.headers[name]}' has a new value in only {channel.fresh.mean():.0%} of the "
+        f"rows, and was {'interpolated' if state or recipe.ramps else 'held'} between them"
+        f"{'; rows beyond its values were left out' * bool(lacking)}."
+    )
+    return values
 
 
-def _stuck(states: Array, jumps: Mask, joined: Mask) -> Mask:
-    """The steps on which a state stays at a value that it jumped to, such as -9999."""
-    stuck = np.zeros_like(joined)
-    for column in np.flatnonzero(jumps.any(axis=0)):
-        still = joined & (np.diff(states[:, column]) == 0)
-        runs = ndimage.label(still)[0]
-        entered = runs[1:][jumps[:-1, column]]
-        left = runs[:-1][jumps[1:, column]]
-        stuck |= still & np.isin(runs, np.r_[entered, left])
-    return stuck
+def _jumps(
+    table: Table, names: list[str], rows: Index, block: Array, states: int, joined: Mask
+) -> Mask:
+    found = jumps.find_jumps(block[:, :states], block[:, states:], joined)
+    if not found.any():
+        return np.zeros_like(joined)
+    row, column = np.argwhere(found)[0]
+    table.notes.append(
+        f"{found.any(axis=1).sum()} jump(s) of a state, such as a glitch, a reset or a counter "
+        f"that wraps, split the trajectories; the first is at "
+        f"{table.place(names[column], rows[row + 1])}."
+    )
+    return found.any(axis=1) | jumps.stuck(block, found, joined)
 
 
-def _note_odd_values(
-    table: Table, name: str, column: Array, rows: Array, joined: Mask, state: bool
-) -> None:
+def _note_lone_rows(table: Table, rows: Index, lone: Mask) -> None:
+    if lone.any():
+        row, cause = rows[lone].min(), ""
+        if EPISODE in table.cells:
+            cause = f", whose episode is '{str(table.cells[EPISODE][row]).strip()[:40]}'"
+        table.notes.append(
+            f"{lone.sum()} row(s) stand alone, with no neighbour in their trajectory, and were "
+            f"left out; the first is row {row}{cause}."
+        )
+
+
+def _note_wild_input(table: Table, name: str, column: Array, rows: Index) -> None:
     low, high = np.percentile(column, [2, 98])
     far = np.abs(column - (low + high) / 2) > 30 * (high - low)
-    if not state and high > low and far.any():
+    if high > low and far.any():
         table.notes.append(
             f"{far.sum()} value(s) of an input lie far outside its usual range; the first is at "
             f"{table.place(name, rows[far][0])}. Delete any that is a glitch."
         )
-    change = np.abs(np.diff(column)[joined])
-    ticks = np.flatnonzero(change[:-1])
-    if state and len(ticks) > 20:
-        coarse = np.median(change[ticks]) < 3 * change[ticks].min()
-        if np.mean(change[ticks + 1] == 0) > 0.9 and not coarse:
-            table.notes.append(
-                f"column '{table.headers[name]}' repeats each value, as a slower sensor does. That "
-                "delays it and biases the fit. Keep only the rows in which it is fresh."
-            )

@@ -1,0 +1,52 @@
+"""The states that need no column, because `dynamics` says how they follow from logged ones."""
+
+from dataclasses import dataclass
+
+import sympy
+
+from kpi.problem.expressions import variables
+from kpi.problem.formulas import derivative
+from kpi.problem.model import Model
+from kpi.problem.plant import EquationPlant
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A state that is known by ``position' = factor * state``."""
+
+    position: int
+    factor: float
+
+
+def stated_rates(problem: Model) -> tuple[sympy.Expr, ...]:
+    assert isinstance(problem.known_plant, EquationPlant)
+    return problem.known_plant.rates
+
+
+def rates_of_positions(problem: Model) -> dict[int, Rate]:
+    x, found = variables("x", len(problem.states)), {}
+    for position, rate in enumerate(stated_rates(problem)):
+        factor, state = rate.as_coeff_Mul()
+        if state in x and state != x[position]:
+            found[x.index(state)] = Rate(position, float(factor))
+    return found
+
+
+def lags(problem: Model) -> dict[int, float]:
+    """The time constant of each state whose stated equation is a lag behind other signals."""
+    x, found = variables("x", len(problem.states)), {}
+    for state, rate in enumerate(stated_rates(problem)):
+        slope = derivative(rate, x[state])
+        if slope.is_number and slope < 0 and rate.free_symbols - {x[state]}:
+            found[state] = -1 / float(slope)
+    return found
+
+
+def sources(problem: Model) -> dict[int, set[int]]:
+    """For each state that may lack a column, the states that must then have one."""
+    x, rates = variables("x", len(problem.states)), stated_rates(problem)
+    behind = {
+        state: {k for k, symbol in enumerate(x) if k != state and rates[state].has(symbol)}
+        for state in lags(problem)
+    }
+    return behind | {state: {rate.position} for state, rate in rates_of_positions(problem).items()}
