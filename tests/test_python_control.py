@@ -10,13 +10,44 @@ KEYS = {"cost": {"state": [3, 1], "control": 2}, "region": [-1, 1]}
 
 
 def test_a_state_space_gives_lqr_and_closes_the_loop_with_default_labels():
-    plant = control.ss(A, B, np.eye(2), 0, outputs=["x[0]", "x[1]"])
+    plant = control.ss(A, B, np.eye(2), 0)
     solution = kpi.solve(kpi.Problem.from_control(plant, **KEYS))
     K, P, poles = control.lqr(plant, np.diag([3, 1]), 2 * np.eye(2))
     assert pytest.approx(-K) == solution.control(np.eye(2)).T
     assert solution.value([1, 1]) == pytest.approx(P.sum())
-    loop = control.interconnect([plant, solution.to_control()], inplist=["u[0]"], outlist=["x[0]"])
+    loop = control.interconnect([plant, solution.to_control()], inplist=["u[0]"], outlist=["y[0]"])
     assert np.sort(loop.linearize([0, 0], [0]).poles()) == pytest.approx(np.sort(poles), rel=1e-5)
+
+
+def test_the_controller_listens_to_the_outputs_that_are_the_states():
+    C = [[0, 1], [1, 1], [1, 0]]
+    for outputs, heard in (None, ["y[2]", "y[0]"]), (["x[1]", "sum", "x[0]"], ["x[0]", "x[1]"]):
+        problem = kpi.Problem.from_control(control.ss(A, B, C, 0, outputs=outputs), **KEYS)
+        assert kpi.solve(problem).to_control().input_labels == heard
+
+
+def test_a_plant_built_from_parts_is_evaluated_at_many_points_at_once():
+    calls = []
+
+    def update(t, x, u, parameters):
+        calls.append(t)
+        return np.array([x[1], -parameters["g"] * np.sin(x[0]) - x[1] + u[0]])
+
+    arm = control.nlsys(update, lambda t, x, u, p: x[0], states=2, inputs=1, outputs=1)
+    arm.params = {"g": 2}
+    motor, gear = (
+        control.ss(-5, 5, 1, 0),
+        control.nlsys(None, lambda t, x, u, p: 3 * u, inputs=1, outputs=1),
+    )
+    plant = control.feedback(control.series(motor, gear, arm), 0.5)
+    problem = kpi.Problem.from_control(plant, cost={"state": 1, "control": 1}, region=[-1, 1])
+    x, u = np.split(np.random.default_rng(0).uniform(-1, 1, (500, 4)), [3], axis=1)
+    calls.clear()
+    rates = problem.dynamics(x, u)
+    assert len(calls) < 10
+    assert rates == pytest.approx(
+        np.array([plant.dynamics(0, *at) for at in zip(x, u, strict=True)])
+    )
 
 
 def test_an_input_can_be_named_as_the_disturbance():

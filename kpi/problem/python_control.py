@@ -44,7 +44,7 @@ def plant_keys(system: Any, keys: dict[str, Any]) -> tuple[dict[str, Any], Any, 
     controls = _chosen(
         keys, "controls", inputs, [name for name in inputs if name not in disturbances]
     )
-    labels = dict(zip(states + inputs, system.state_labels + system.input_labels, strict=True))
+    labels = dict(zip(states + inputs, _measured(system) + system.input_labels, strict=True))
     keys = keys | {"states": states, "controls": controls, "disturbances": disturbances}
     for name in inputs:
         if name not in controls + disturbances:
@@ -65,9 +65,63 @@ def plant_keys(system: Any, keys: dict[str, Any]) -> tuple[dict[str, Any], Any, 
         signals = np.concatenate(parts)[order]
         if type(system) is control.NonlinearIOSystem:  # its own function may take many points
             return system.updfcn(0.0, x, signals, system.params)
-        return system.dynamics(0.0, x, signals)
+        # The caller takes many points at once only where that agrees with single points.
+        if np.ndim(x) == 1 and np.asarray(x).dtype == float:
+            return system.dynamics(0.0, x, signals)
+        return _evaluate(system, np.asarray(x), signals, {}, rates=True)
 
     return keys, dynamics, labels
+
+
+def _evaluate(system: Any, x: Any, u: Any, params: dict[str, Any], rates: bool) -> Any:
+    """The rates or the outputs at many points, as columns, which python-control cannot give."""
+    control, params = _library(), system.params | params
+    if isinstance(system, control.StateSpace):
+        return system.A @ x + system.B @ u if rates else system.C @ x + system.D @ u
+    if not isinstance(system, control.InterconnectedSystem):
+        function = system.updfcn if rates else system.outfcn
+        if function is None or (rates and not system.nstates):
+            return x
+        values = function(0.0, x, u, params)
+        rows = [values] if np.isscalar(values) or _one_row(values, x) else values
+        return np.array([np.broadcast_to(row, x.shape[1:]) for row in rows])
+
+    parts = system.syslist
+    states = np.split(x, np.cumsum([part.nstates for part in parts])[:-1])
+
+    def each(inputs: Any, rates: bool) -> Any:
+        shares = np.split(inputs, np.cumsum([part.ninputs for part in parts])[:-1])
+        triples = zip(parts, states, shares, strict=True)
+        return np.concatenate([_evaluate(*triple, params, rates) for triple in triples])
+
+    inputs = outside = system.input_map @ u
+    for _ in range(len(parts) + 1):  # a signal passes through each part at most once
+        outputs = each(inputs, False)
+        inputs, before = outside + system.connect_map @ outputs, inputs
+        if np.array_equal(inputs, before):
+            break
+    return each(inputs, True) if rates else system.output_map @ np.concatenate([outputs, inputs])
+
+
+def _one_row(values: Any, x: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.shape == x.shape[1:]
+
+
+def _measured(system: Any) -> list[str]:
+    """For each state, the label of an output that equals it, since `interconnect` joins those."""
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform(0.1, 1, (4, system.nstates)), rng.uniform(0.1, 1, (4, system.ninputs))
+    try:
+        with np.errstate(all="ignore"):
+            outputs = np.array([np.ravel(system.output(0.0, *at)) for at in zip(x, u, strict=True)])
+    except (ArithmeticError, ValueError):  # the outputs are not defined there, so are no states
+        return [*system.state_labels]
+    labels = []
+    for state, values in zip(system.state_labels, x.T, strict=True):
+        pairs = zip(system.output_labels, outputs.T, strict=False)
+        equal = [label for label, output in pairs if np.array_equal(output, values)]
+        labels.append(state if state in equal or not equal else equal[0])
+    return labels
 
 
 def _name(label: str) -> str:
