@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from importlib import metadata
 
 import pytest
 from support import SCALAR
@@ -38,6 +39,23 @@ def test_solve_prints_writes_and_exports(tmp_path, capsys):
     assert "Use the solution.json beside it" in capsys.readouterr().err
 
 
+def test_gamma_and_any_other_key_can_be_set(tmp_path, capsys):
+    game = SCALAR | {"disturbances": ["w"], "dynamics": {"x": "-x + u + w"}}  # with no gamma
+    (tmp_path / "game.yaml").write_text(json.dumps(game))
+    settings = "--set cost.control=1/2 --set basis.degree=2 --set evaluation.starts=30"
+    assert main(f"solve game.yaml --gamma 2 {settings}".split()) == 0
+    s = 2 - 1 / 4  # in Riccati's equation, 1 - 2p - sp^2 = 0
+    printed = capsys.readouterr().out
+    assert f"V = {((1 + s) ** 0.5 - 1) / s:.6g}*x^2" in printed
+    assert "30 fresh starts" in printed
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"kpi {metadata.version('koopman-policy-iteration')}\n"
+
+
 def test_least_gamma(capsys):
     assert main(["solve", str(PROBLEMS / "f16.yaml"), "--least-gamma"]) == 0
     assert "lower bound 3.464686" in capsys.readouterr().out
@@ -52,6 +70,11 @@ def test_least_gamma(capsys):
         ("solve good.yaml --samples many", 2, "samples"),
         ("solve good.yaml --basis {degree:", 2, "--basis"),
         ("solve good.yaml --basis [x^2] --degree 2", 2, "one of them"),
+        ("solve good.yaml --set cost.control", 2, "expected KEY=VALUE"),
+        ("solve good.yaml --set gama=2", 2, "Did you mean 'gamma'?"),
+        ("solve good.yaml --set parameters.k=2", 2, "no parameter 'k'"),
+        ("solve good.yaml --seed 1 --set seed=2", 2, "both set seed"),
+        ("solve good.yaml --gamma 2 --least-gamma", 2, "both set gamma"),
         ("solve good.yaml --out good.yaml/results", 2, "not a folder"),
         ("solve good.yaml --least-gamma", 2, "no disturbances"),
         ("export good.yaml controller.c", 2, "not a solution file"),

@@ -4,7 +4,8 @@ import argparse
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from kpi.cli import controller, study
 from kpi.errors import InputError, SolveError
@@ -19,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         epilog=f"Exit codes: 0 done, {BAD_INPUT} bad input, {NO_SOLUTION} no solution, "
         f"{controller.NOT_VERIFIED} a solution that is not verified.",
     )
+    parser.add_argument("--version", action="version", version=f"kpi {study.version()}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     controller.add_commands(commands)
     study.add_commands(commands)
@@ -28,8 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(args.run(args))
     except InputError as error:
-        print(f"kpi: bad input: {error}", file=sys.stderr)
-        return BAD_INPUT
+        return _refuse(error)
     except SolveError as error:
         print(f"kpi: no solution: {error}", file=sys.stderr)
         return NO_SOLUTION
@@ -38,3 +39,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as from `kpi solve ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """For the workflow: bad input ends the process with its message alone."""
+    try:
+        yield
+    except InputError as error:
+        raise SystemExit(_refuse(error)) from None
+
+
+def _refuse(error: InputError) -> int:
+    print(f"kpi: bad input: {error}", file=sys.stderr)
+    return BAD_INPUT

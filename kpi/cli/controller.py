@@ -41,6 +41,14 @@ def add_commands(subparsers: Any) -> None:
     solve.add_argument(
         "--least-gamma", action="store_true", help="search for the least gamma that is verified"
     )
+    solve.add_argument("--gamma", metavar="VALUE", help="in place of the file's; inf for no game")
+    solve.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="any key that a sweep takes, such as cost.control=0.5; may be repeated",
+    )
     method = solve.add_argument_group(
         "method settings", "Each is optional, and written as in YAML."
     )
@@ -60,8 +68,17 @@ def add_commands(subparsers: Any) -> None:
 
 
 def _solve(args: argparse.Namespace) -> int:
-    settings = _settings(args)
-    problem = kpi.Problem.from_file(args.problem)
+    from kpi.cli.overrides import override
+    from kpi.problem.model import Model
+    from kpi.problem.problem import problem_of
+    from kpi.problem.yaml_file import read_yaml
+    from kpi.verdict.settings import EvaluationSettings
+
+    values, keys = _values(args), read_yaml(args.problem)
+    with at("--set"):
+        keys, settings, evaluation = override(values, keys, {}, {})
+        EvaluationSettings.checked(evaluation)
+    problem = problem_of(Model(keys, source=args.problem))
     if args.out is not None:  # found out now, and not after a long solve
         from kpi.solution.files import require_folder
 
@@ -74,38 +91,46 @@ def _solve(args: argparse.Namespace) -> int:
             heading = f"Least gamma: {least.gamma:.7g} (lower bound {least.lower_bound:.7g})\n"
         else:
             solution, heading = kpi.solve(problem, **settings), ""
-    report = kpi.evaluate(solution)
+    report = kpi.evaluate(solution, **evaluation)
     if args.out is not None:
-        _write(args.out, solution, report)
+        _write(args.out, solution, report, args.problem.stem)
     print(f"{heading}{solution}\n\n{report}")
     if args.out is not None:
         print(f"\nWrote solution.json, metrics.json and the figures to {args.out}")
     return 0 if report.verified else NOT_VERIFIED
 
 
-def _settings(args: argparse.Namespace) -> dict[str, Any]:
+def _values(args: argparse.Namespace) -> dict[str, Any]:
+    """What the flags set, by dotted key, with a whole before its parts."""
     from kpi.problem.yaml_file import parse_yaml
 
-    settings = {}
-    for key in _SETTINGS:
-        if getattr(args, key) is not None:
-            with at(f"--{key.replace('_', '-')}"):
-                settings[key] = parse_yaml(getattr(args, key))
-    if args.degree is not None:
-        if "basis" in settings:
-            raise InputError("--degree and --basis both set the basis. Give one of them.")
-        settings["basis"] = {"degree": args.degree}
-    return settings
+    given = [
+        (f"--{key.replace('_', '-')}", key, getattr(args, key)) for key in (*_SETTINGS, "gamma")
+    ]
+    given.append(("--degree", "basis", None if args.degree is None else f"degree: {args.degree}"))
+    for item in args.set:
+        key, _, text = (part.strip() for part in item.partition("="))
+        if not key or not text:
+            raise InputError(f"--set {item}: expected KEY=VALUE, such as cost.control=0.5.")
+        given.append((f"--set {key}", key, text))
+    values, flags = {}, {"gamma": "--least-gamma"} if args.least_gamma else {}
+    for flag, key, text in sorted(given, key=lambda entry: entry[1]):
+        if text is not None:
+            if key in flags:
+                raise InputError(f"{flags[key]} and {flag} both set {key}. Give one of them.")
+            with at(flag):
+                values[key], flags[key] = parse_yaml(text), flag
+    return values
 
 
-def _write(folder: Path, solution: "Solution", report: "Report") -> None:
+def _write(folder: Path, solution: "Solution", report: "Report", name: str) -> None:
     from kpi.solution.figures import save_figures
     from kpi.solution.files import write_text
     from kpi.verdict.report import answer_in, record_of
 
     solution.save(folder / "solution.json")
     write_text(folder / "metrics.json", json.dumps(record_of(report), indent=1) + "\n")
-    save_figures(answer_in(report), report, folder)
+    save_figures(answer_in(report), report, folder, name)
 
 
 def _export(args: argparse.Namespace) -> int:

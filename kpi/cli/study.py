@@ -1,9 +1,13 @@
-"""`kpi init`, `kpi ui` and `kpi clean`: the commands for a folder of sweeps."""
+"""`kpi init`, `kpi ui` and `kpi clean`, and what a study's own files import."""
 
 import argparse
+import json
 import os
 import shlex
+import subprocess
 import sys
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,6 +18,47 @@ _PACKAGE = Path(__file__).parents[1]
 _ROOT = _PACKAGE / "_bundle" if (_PACKAGE / "_bundle").is_dir() else _PACKAGE.parent
 # Every study's own Snakefile imports this name, so it must stay where it is.
 SNAKEFILE = str(_ROOT / "Snakefile")
+_DISTRIBUTION = "koopman-policy-iteration"
+
+
+def version() -> str:
+    try:
+        return metadata.version(_DISTRIBUTION)
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def commit() -> str:
+    """Of the checkout, or of the git URL that kpi was installed from. A wheel has none."""
+    with suppress(OSError, KeyError, metadata.PackageNotFoundError):
+        if (_ROOT / ".git").exists():
+            command = ["git", "-C", str(_ROOT), "rev-parse", "--verify", "--quiet", "HEAD"]
+            return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+        origin = metadata.distribution(_DISTRIBUTION).read_text("direct_url.json")
+        return str(json.loads(origin or "{}")["vcs_info"]["commit_id"])
+    return ""
+
+
+def config_arguments() -> tuple[list[Path], dict[str, str]]:
+    """The --configfile and --config arguments of this process, which is Snakemake."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--configfile", "--configfiles", nargs="*", type=Path, default=[])
+    parser.add_argument("--config", "-C", nargs="*", default=[])
+    args, _ = parser.parse_known_args()
+    return args.configfile, dict(item.partition("=")[::2] for item in args.config)
+
+
+def check_configfiles() -> None:
+    """Every study's default profile calls this, before Snakemake would crash on such a file."""
+    for path in config_arguments()[0]:
+        try:
+            path.read_bytes().decode()
+        except (OSError, UnicodeError) as error:
+            fault = f"cannot be read ({error.strerror})." if isinstance(error, OSError) else None
+            mend = f"Save it so, or use --config file={shlex.quote(str(path))}"
+            fault = fault or f"is not UTF-8, which --configfile needs. {mend}"
+            print(f"kpi: bad input: {path}: {fault}", file=sys.stderr)
+            raise SystemExit(2) from None
 
 
 def add_commands(subparsers: Any) -> None:
@@ -30,10 +75,10 @@ def add_commands(subparsers: Any) -> None:
 
     ui = command("ui", "compare the runs of this folder in MLflow's interface")
     ui.add_argument("--port", type=int, default=0, help="default: 5000, or else any free one")
-    ui.set_defaults(run=lambda args: _hand_over("ui", str(args.port)))
+    ui.set_defaults(run=lambda args: _hand_over("reporting.ui", str(args.port)))
 
     clean = command("clean", "remove the cache entries that no current run needs")
-    clean.set_defaults(run=lambda args: _hand_over("clean"))
+    clean.set_defaults(run=lambda args: _hand_over("running.cache"))
 
 
 def _init(args: argparse.Namespace) -> int:

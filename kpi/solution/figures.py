@@ -1,15 +1,18 @@
 """The figures of one run. They use no pyplot, so they are safe in threads and need no screen."""
 
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from kpi.numerics.arrays import Array, rms
+from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
 from kpi.solution.files import replacing
 from kpi.solution.text import rounded
@@ -19,10 +22,11 @@ from kpi.verdict.report import Report, starts_in
 CAPTIONS = {
     "coefficients": "The largest coefficients of V by iteration, with exact values dashed, and "
     "the errors by iteration.",
-    "responses": "States, controls and disturbances from the costliest start, under the initial, "
-    "linear and computed controllers. Dashed lines meet the computed worst-case disturbance.",
-    "value": "The value function, and its error or the residual of the Isaacs equation. States "
-    "other than the first two are at the equilibrium.",
+    "responses": "States, controls and disturbances under the initial, linear and computed "
+    "controllers, from a start that fails or else the costliest. Dashed lines meet the computed "
+    "worst-case disturbance.",
+    "value": "The value function with its minimum, and its error or how far it misses the Isaacs "
+    "equation. States other than the first two are at the equilibrium.",
     "region": "The starts that settle under the computed controller and under the linear design, "
     "and the level of V below which every check holds.",
     "fit": "Predicted against measured states, on log data that was held back from the fit.",
@@ -30,10 +34,16 @@ CAPTIONS = {
 _STYLES = {"initial": ("#999999", 4.0), "linear": ("#D55E00", 1.5), "computed": ("#0072B2", 1.8)}
 _MOST_TERMS = 10
 _MOST_PANELS = 4, 2, 2  # states, controls, disturbances
+_BANDS = 14  # between the contours of V
+_ERRORS = {
+    "coefficient_error": "largest error of a coefficient",
+    "value_error": "relative error of V",
+    "residual": "relative miss of the equation",
+}
 
 
-def save_figures(solution: Answer, report: Report, folder: Path) -> list[Path]:
-    """Write each figure as a PNG file named as in CAPTIONS."""
+def save_figures(solution: Answer, report: Report, folder: Path, run: str) -> list[Path]:
+    """Write each figure as a PNG file named as in CAPTIONS, under the name of its run."""
     with np.errstate(all="ignore"):
         figures = {
             "coefficients": _coefficients(solution, report),
@@ -46,9 +56,24 @@ def save_figures(solution: Answer, report: Report, folder: Path) -> list[Path]:
 
         figures["fit"] = fit_figure(solution.problem)
     for name, figure in figures.items():
+        _head(figure, run, report)
         with replacing(folder / f"{name}.png") as scratch:
             figure.savefig(scratch, dpi=110)
     return [folder / f"{name}.png" for name in figures]
+
+
+def _head(figure: Figure, run: str, report: Report) -> None:
+    """A figure travels alone, so it says whose it is, and whether that can be trusted."""
+    verdict = "verified on samples."
+    if not report.verified:
+        verdict = f"NOT verified. {report.findings[0].partition('. ')[0].rstrip('.')}."
+    parts = f"{run}: {verdict}", figure.get_suptitle()
+    lines = [
+        line for part in parts for line in textwrap.wrap(part, int(11 * figure.get_figwidth()))
+    ]
+    figure.set_figheight(figure.get_figheight() + 0.2 * len(lines))
+    colour = "black" if report.verified else "#B2182B"
+    figure.suptitle("\n".join(lines), x=0.01, ha="left", size=10.5, color=colour, parse_math=False)
 
 
 def _pair() -> tuple[Figure, Axes, Axes]:
@@ -76,7 +101,8 @@ def _coefficients(solution: Answer, report: Report) -> Figure:
     )
     left.set_title(shown + " (exact: dashed)" * bool(report.coefficient_errors))
     for name in report.history[0]:
-        right.semilogy(steps, [max(step[name], 1e-17) for step in report.history], ".-", label=name)
+        errors = [max(step[name], 1e-17) for step in report.history]
+        right.semilogy(steps, errors, ".-", label=_ERRORS.get(name, name))
     right.legend(fontsize=8)
     right.set_title("Errors")
     for axes in (left, right):
@@ -107,6 +133,9 @@ def _responses(solution: Answer, report: Report) -> Figure:
             style = "--" if response.adversary else "-"
             axes.plot(response.time, signal, style, color=colour, linewidth=width, alpha=0.85)
             ours += [signal] * (response.controller == "computed")
+        if kind == "states":
+            axes.axhline(problem.frame.rest[index], color="black", linestyle=":", linewidth=1)
+            ours.append(problem.frame.rest[[index]])
         # A controller that runs away must not flatten the others.
         low, high = np.concatenate(ours).min(), np.concatenate(ours).max()
         if np.isfinite(high - low) and high > low:
@@ -117,16 +146,25 @@ def _responses(solution: Answer, report: Report) -> Figure:
     axes.set_xlabel("time")
     key = [Line2D([], [], color=c, linewidth=w, label=name) for name, (c, w) in _STYLES.items()]
     if problem.game.p:
-        key.append(Line2D([], [], color="black", linestyle="--", label="with the adversary"))
-    figure.legend(handles=key, loc="outside upper center", ncols=4)
+        key.append(Line2D([], [], color="black", linestyle="--", label="worst disturbance"))
+    key.append(Line2D([], [], color="black", linestyle=":", label="equilibrium"))
+    figure.legend(handles=key, loc="outside lower center", ncols=5, fontsize=9)
+    settled = starts_in(report).settled
+    start = point_text(problem.states, report.responses[-1].states[0])
+    which = f"the costliest of {len(settled)} starts"
+    if not settled.all():
+        which = f"a start that does not settle ({settled.sum()} of {len(settled)} do)"
+    figure.suptitle(f"From {which}: {textwrap.shorten(start, 120, placeholder=' ...')}")
     return figure
 
 
 def _plane(solution: Answer) -> tuple[list[Array], Array]:
     """A grid over the first two states, and its points as scaled states."""
     frame = solution.problem.frame
+    count = 70 if len(frame.rest) > 1 else 300
     ticks = [
-        np.linspace(low, high, 70 if len(frame.rest) > 1 else 300) for low, high in frame.region[:2]
+        np.union1d(np.linspace(low, high, count), rest)
+        for (low, high), rest in zip(frame.region[:2], frame.rest, strict=False)
     ]
     grid = list(np.meshgrid(*ticks))
     x = np.tile(frame.rest, (grid[0].size, 1))
@@ -140,25 +178,44 @@ def _value(solution: Answer) -> Figure:
     grid, z = _plane(solution)
     value, exact = solution.value(game.frame.to_user(z)), exact_values(problem, z)
     if exact is None:
-        title = "Isaacs residual over RMS of q"
+        title = "Miss of the equation, over the typical state cost"
         miss = game.isaacs(z, solution.slope(z)) / (rms(game.state_cost(z)) or 1.0)
     else:
         title, miss = "V minus the exact V", value - exact
-    for axes, heading, field in ((left, "V", value), (right, title, miss)):
+    for axes, heading, field in ((left, "Value function V", value), (right, title, miss)):
         axes.set(title=heading, xlabel=problem.states[0])
         if game.n == 1:
             axes.plot(grid[0], field)
             continue
         field = np.ma.masked_invalid(field.reshape(grid[0].shape))
         if axes is left:
-            filled = axes.contourf(*grid, field, 20)
+            # Even steps would put all that happens near the minimum in one band.
+            shares = np.linspace(0, 1, _BANDS + 1) ** 2
+            levels = np.unique(np.quantile(field.compressed(), shares))
+            levels = levels if len(levels) > 1 else levels[0] + np.arange(2)
+            filled = axes.contourf(*grid, field, levels, norm=BoundaryNorm(levels, 256))
+            figure.colorbar(filled, format="%.3g")
         else:
             reach = max(float(np.abs(field).max()), 1e-16)
             filled = axes.contourf(*grid, field, np.linspace(-reach, reach, 22), cmap="RdBu_r")
-        figure.colorbar(filled, ticks=MaxNLocator(7))
+            figure.colorbar(filled, ticks=MaxNLocator(7))
         axes.set_ylabel(problem.states[1])
+    least = np.nanargmin(value)
+    marks = (
+        ("equilibrium", problem.frame.rest, 0.0, "o"),
+        (
+            f"least V: {value[least]:.3g}",
+            game.frame.to_user(z[least]),
+            value[least],
+            "x",
+        ),
+    )
+    for label, x, height, marker in marks:
+        point = x[0], x[1] if game.n > 1 else height
+        left.plot(*point, marker, color="#FF7F0E", markersize=8, fillstyle="none", label=label)
+    figure.legend(loc="outside lower left", ncols=2, frameon=False)
     if game.n > 2:
-        figure.suptitle("The other states are at the equilibrium", fontsize=9)
+        figure.suptitle("The other states are at the equilibrium")
     return figure
 
 
@@ -187,5 +244,5 @@ def _region(solution: Answer, report: Report) -> Figure:
         key.append(Line2D([], [], color="#009E73", alpha=0.2, linewidth=10, label=label))
     figure.legend(handles=key, loc="outside lower center", ncols=3)
     if x.shape[1] > 2:
-        figure.suptitle("Starts are projected; the level set is cut at the equilibrium", fontsize=9)
+        figure.suptitle("Starts are projected; the level set is cut at the equilibrium")
     return figure

@@ -77,9 +77,7 @@ class Report:
     @cached_property
     def responses(self) -> list[Response]:
         """The initial, linear and computed controllers, with and without the adversary."""
-        starts = self._starts
-        costliest = np.where(starts.settled, starts.cost, -np.inf).argmax()
-        return responses(self._solution, starts.z, int(costliest))
+        return responses(self._solution, self._starts.z, self._starts.settled, self._starts.cost)
 
     def __str__(self) -> str:
         model = " for the model learned from the logs" * bool(self._solution.problem.learned)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kpi.errors import SolveError
 from kpi.numerics.arrays import Array
@@ -35,13 +36,18 @@ def reference_loops(solution: Answer) -> dict[str, Loop]:
     return {"initial": initial, "linear": linear_loop(problem.game, design)}
 
 
-def responses(solution: Answer, starts: Array, chosen: int) -> list[Response]:
-    """From one of the scaled ``starts``, which together set the time scale."""
+def responses(
+    solution: Answer, starts: Array, settled: NDArray[np.bool_], cost: Array
+) -> list[Response]:
+    """From the scaled start of least V that fails, as in the finding, or else the costliest."""
     game, computed = solution.problem.game, solution.loop()
-    start = starts[[chosen]]
+    value = np.nan_to_num(solution.value(game.frame.to_user(starts)))
+    start = starts[[cost.argmax() if settled.all() else np.where(settled, np.inf, value).argmin()]]
     pace = computed.pace(starts)
     settling = computed.rollout(start, pace, 1e-4, max_rounds=1000, radius=0.01)
-    horizon = 1.2 * settling.flow.time[0] if settling.settled[0] else 10 / pace.slow
+    horizon = (
+        1.2 * settling.flow.time[0] if settled.all() and settling.settled[0] else 10 / pace.slow
+    )
     found = []
     for name, reference in (reference_loops(solution) | {"computed": computed}).items():
         for adversary in (False, True)[: 1 + bool(game.p)]:

@@ -91,6 +91,7 @@ def starter(once, install) -> Study:
 
     def fill(folder: Path) -> None:
         study = install(folder, "wheel")
+        (study.folder / "first.txt").write_text(study.snakemake(), encoding="utf-8")
         # Not the true value, but it gives the runs a coefficient_error to be sorted by.
         study.edit("config/problems/pendulum.yaml", "\nregion:", "\nexact_value: angle^2\nregion:")
         study.snakemake()

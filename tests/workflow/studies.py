@@ -9,6 +9,7 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -82,9 +83,14 @@ def environment(**changes: str) -> dict[str, str]:
     return kept | {"OPENBLAS_NUM_THREADS": "1", "MLFLOW_DISABLE_TELEMETRY": "true"} | changes
 
 
+def drained(process: subprocess.Popen) -> subprocess.Popen:
+    threading.Thread(target=process.stdout.read, daemon=True).start()
+    return process
+
+
 def jobs(output: str) -> Counter[str]:
-    """How many jobs of each rule finished."""
-    return Counter(re.findall(r"Finished jobid: \d+ \(Rule: (\w+)\)", output))
+    """How many jobs of each of the workflow's rules finished."""
+    return Counter(re.findall(r"(?m)^\[ *\d+/\d+\] (\S+)", output))
 
 
 @dataclass
@@ -113,6 +119,15 @@ class Study:
         text = (self.folder / name).read_text(encoding="utf-8")
         assert old in text
         (self.folder / name).write_text(text.replace(old, new), encoding="utf-8")
+
+    def append(self, name: str, text: str) -> None:
+        with (self.folder / name).open("a", encoding="utf-8") as file:
+            file.write(text)
+
+    def files(self) -> dict[Path, tuple[bytes, int]]:
+        """The content and time of everything that the workflow writes."""
+        found = [*self.folder.glob("results/**/*"), *self.folder.glob("mlflow.db")]
+        return {f: (f.read_bytes(), f.stat().st_mtime_ns) for f in found if f.is_file()}
 
     def start(self, module: str, *arguments: str, **variables: str) -> subprocess.Popen:
         return subprocess.Popen(

@@ -4,14 +4,12 @@ import os
 import shutil
 import signal
 import socket
-import subprocess
-import threading
 from base64 import urlsafe_b64encode
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from studies import LOGGED, Study, free_port, jobs, wait_for
+from studies import LOGGED, Study, drained, free_port, jobs, wait_for
 
 BROKEN_ITERATE = """
 
@@ -27,11 +25,6 @@ def iterate(problem, *stages):
         raise ZeroDivisionError("planted")
     return _sound(problem, *stages)
 """
-
-
-def drained(process: subprocess.Popen) -> subprocess.Popen:
-    threading.Thread(target=process.stdout.read, daemon=True).start()
-    return process
 
 
 def test_the_same_command_finishes_a_sweep_killed_again_and_again(finished, study):
@@ -58,16 +51,19 @@ def test_the_same_command_finishes_a_sweep_killed_again_and_again(finished, stud
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
         assert process.wait() == -signal.SIGKILL, moment
-        # As when a kill falls between a job's end and Snakemake's record of it.
-        entry = next(study.folder.glob("results/cache/sample/*.pickle")).relative_to(study.folder)
-        marker = study.folder / ".snakemake/incomplete" / urlsafe_b64encode(bytes(entry)).decode()
-        marker.write_text("{}")
-    assert "iterate" not in jobs(study.snakemake())
+    # As when a kill falls between a job's end and Snakemake's record of it.
+    entry = next(study.folder.glob("results/cache/evaluate/*.pickle")).relative_to(study.folder)
+    marker = study.folder / ".snakemake/incomplete" / urlsafe_b64encode(bytes(entry)).decode()
+    marker.write_text("{}")
+    done = jobs(study.snakemake())
+    assert "iterate" not in done
+    assert (done["evaluate"], done["track"]) == (1, 1)
     assert study.numbers() == finished.numbers()
     assert study.tracked() == finished.tracked()
 
 
-def test_a_crash_loses_no_other_run_and_leaves_nothing_stale(study):
+def test_a_crash_loses_no_result_and_passes_no_old_one_for_new(finished, study):
+    study.append("Snakefile", "\nonerror:\n    print('my handler')\n")
     with (study.folder / "kpi/stages/iterate.py").open("a") as file:
         file.write(BROKEN_ITERATE)
     with (study.folder / "config/config.yaml").open("a") as file:
@@ -86,10 +82,20 @@ def test_a_crash_loses_no_other_run_and_leaves_nothing_stale(study):
         assert rows[name]["status"] == "unfinished"
         assert reason in rows[name]["reason"]
         assert rows[name]["reason"] in output
-        assert not any((study.folder / "results/runs" / name).glob("*"))
+        assert ("an earlier result" in rows[name]["reason"]) == (name != "twice")
+    assert study.solution("game-gamma=2") == finished.solution("game-gamma=2")
+    assert "my handler" in output
     assert "Traceback" not in output
     keys = {key for (key,) in study.query("SELECT value FROM tags WHERE key = 'kpi.key'")}
     assert [name for name, row in rows.items() if row["key"] in keys] == sound
+    superseded = study.query("SELECT count(*) FROM tags WHERE key = 'superseded'")
+    assert superseded == [(len(finished.rows()),)]
+
+    store = (study.folder / "mlflow.db").read_bytes()
+    study.edit("config/config.yaml", "2, 5]", "2, 5, 8]")
+    study.snakemake("summary", code=1)
+    assert study.rows()["game-gamma=8"]["status"] == "converged"
+    assert (study.folder / "mlflow.db").read_bytes() == store
 
 
 def test_an_invalid_log_stops_the_sweep_before_any_job(tmp_path):

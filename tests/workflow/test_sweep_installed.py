@@ -1,6 +1,7 @@
 """The workflow outside the checkout: both installs, the report, and MLflow in a browser."""
 
 import ast
+import math
 import re
 import shutil
 import signal
@@ -20,14 +21,16 @@ RUNS = ["gusts-gamma=2", "gusts-gamma=4"]
 def assert_solved_and_tracked(study):
     verdicts = {name: (row["status"], row["verified"]) for name, row in study.rows().items()}
     assert verdicts == dict.fromkeys(RUNS, ("converged", "True"))
-    assert [run[:2] for run in study.tracked()] == [(name, "FINISHED") for name in RUNS]
+    current = "run_uuid NOT IN (SELECT run_uuid FROM tags WHERE key = 'superseded')"
+    runs = study.query(f"SELECT name, status FROM runs WHERE {current} ORDER BY name")
+    assert runs == [(name, "FINISHED") for name in RUNS]
 
 
 def test_the_starter_study_runs_from_a_wheel_and_then_has_nothing_to_do(starter):
     assert_solved_and_tracked(starter)
     assert (starter.folder / "results/comparison.png").read_bytes().startswith(b"\x89PNG")
-    output = starter.snakemake()
-    assert "Nothing to be done" in output
+    assert len((starter.folder / "first.txt").read_text("utf-8").splitlines()) <= 80
+    assert "Nothing to be done" in starter.snakemake()
     (snakefile,) = starter.folder.parent.glob("env/lib/*/site-packages/kpi/_bundle/Snakefile")
     assert snakefile.read_bytes() == (REPOSITORY / "Snakefile").read_bytes()
 
@@ -37,6 +40,8 @@ def test_the_starter_study_runs_from_a_git_url(install, tmp_path):
     study.snakemake("--config", "figures=false")
     assert_solved_and_tracked(study)
     assert not any(study.folder.glob("results/**/*.png"))
+    ((commit,),) = study.query("SELECT DISTINCT value FROM tags WHERE key = 'kpi.commit'")
+    assert re.fullmatch("[0-9a-f]{40}", commit)
 
 
 def test_every_imported_library_is_a_declared_dependency():
@@ -95,6 +100,18 @@ def test_a_new_user_sorts_compares_and_opens_a_figure(starter, page):
     rows = starter.rows()
     rising = sorted(rows, key=lambda run: float(rows[run]["coefficient_error"]))
     top = page.locator(".ag-row[row-index='0']").get_by_role("link", name="gusts-gamma")
+    top.wait_for()
+    # The first screen: whole names, the verdict, the swept setting, and errors as powers of ten.
+    expected = {"tags.`verified`": "true", "params.`gamma`": "2"}
+    expected["metrics.`log10_residual`"] = f"{math.log10(float(rows[RUNS[0]]['residual'])):.1f}"
+    for column, text in expected.items():
+        cell = page.locator(f".ag-row[row-index='0'] [col-id='{column}']")
+        expect(cell).to_have_text(text.removesuffix(".0"), timeout=120_000)
+        expect(cell).to_be_in_viewport(ratio=0.9)
+    name = page.locator(".ag-header-cell[col-id='attributes.`Run Name`']")
+    assert name.bounding_box()["width"] < 190  # MLflow's own width, so the view's has been taken
+    assert top.evaluate("link => link.scrollWidth <= link.clientWidth")
+    expect(page.get_by_text("2 matching runs")).to_be_visible()  # and not the superseded two
     for ascending, first in ("false", rising[-1]), ("true", rising[0]):
         page.get_by_role("columnheader", name="coefficient_error").last.click()
         page.wait_for_url(re.compile(f"coefficient_error.*orderByAsc={ascending}"))

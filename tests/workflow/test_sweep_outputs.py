@@ -1,6 +1,10 @@
 """What one sweep leaves: the summary, the runs' folders and the MLflow runs."""
 
+import getpass
 import json
+import math
+import re
+from importlib import metadata
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -25,10 +29,20 @@ def test_three_gammas_share_the_first_four_stages(finished):
 
 
 def test_the_sweep_ends_with_a_table_and_the_way_to_the_ui(finished):
-    ending = (finished.folder / "first.txt").read_text("utf-8").split("(100%) done")[-1]
+    ending = (finished.folder / "first.txt").read_text("utf-8").split("] all")[-1]
     assert all(name in ending for name in finished.rows())
     assert "gamma_too_small" in ending
     assert "kpi ui" in ending
+
+
+def test_each_job_is_one_line_that_names_its_run(finished):
+    output = (finished.folder / "first.txt").read_text("utf-8")
+    lines = [line for line in output.splitlines() if line.startswith("[")]
+    assert [line[:7] for line in lines] == [f"[{done:2}/23]" for done in range(1, 24)]
+    named = [line[8:].split(maxsplit=1) for line in lines]
+    assert ["iterate", "game-gamma=5"] in named
+    assert ["lift", "game-gamma=0.1 and 2 more"] in named
+    assert not re.search("[0-9a-f]{20}", output.partition("Building DAG")[2])
 
 
 @pytest.mark.parametrize("gamma", [2, 5, None])
@@ -66,7 +80,13 @@ def test_each_row_is_an_mlflow_run_with_its_settings_metrics_and_files(finished)
         f"WHERE name = '{run}' AND key = 'coefficients/x²' ORDER BY step"
     )
     assert steps == [(n + 1, step["coefficients"][0]) for n, step in enumerate(solution["history"])]
-    assert logged(finished, "tags", run)["kpi.key"] == rows[run]["key"]
+    tags = logged(finished, "tags", run)
+    assert (tags["kpi.key"], tags["mlflow.user"]) == (rows[run]["key"], getpass.getuser())
+    assert tags["mlflow.source.name"] == str(finished.folder / "config/config.yaml")
+    assert tags["kpi.version"] == metadata.version("koopman-policy-iteration")
+    assert metrics["log10_residual"] == round(math.log10(max(metrics["residual"], 1e-17)), 1)
+    ((took,),) = finished.query(f"SELECT end_time - start_time FROM runs WHERE name = '{run}'")
+    assert took / 1000 == pytest.approx(sum(metrics[f"seconds_{s}"] for s in STAGES), abs=2e-3)
     ((artifacts,),) = finished.query(f"SELECT artifact_uri FROM runs WHERE name = '{run}'")
     assert json.loads(Path(unquote(artifacts), "solution.json").read_bytes()) == solution
 

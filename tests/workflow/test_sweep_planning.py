@@ -10,13 +10,15 @@ from studies import CONFIG, REPOSITORY, Study
 
 from kpi import InputError
 from kpi.pipeline import solve_quietly
-from workflow.scripts.comparison import compare
-from workflow.scripts.config import expand, read_config
-from workflow.scripts.jobs import DEFAULT_CONFIG, STAGES, receipt_holds, write_receipt
-from workflow.scripts.lock import lock_results
-from workflow.scripts.names import run_names
-from workflow.scripts.planning import make_plan
-from workflow.scripts.pool import Pool
+from kpi.solution.figures import CAPTIONS
+from workflow.scripts.planning.config import choose_config, expand, read_config
+from workflow.scripts.planning.names import run_names
+from workflow.scripts.planning.plan import DEFAULT_CONFIG, FIGURES
+from workflow.scripts.planning.plan import TIMED as STAGES
+from workflow.scripts.planning.planner import make_plan
+from workflow.scripts.reporting.comparison import compare
+from workflow.scripts.running.cache import lock
+from workflow.scripts.running.pool import Pool
 
 ALL = " ".join(STAGES)
 SOLVE = "iterate evaluate"
@@ -30,7 +32,11 @@ def here(tmp_path, monkeypatch) -> Study:
 
 
 def plan():
-    return make_plan(DEFAULT_CONFIG, {})
+    return make_plan(DEFAULT_CONFIG)
+
+
+def planned_runs():
+    return [*plan().runs.values()]
 
 
 @pytest.mark.parametrize(
@@ -53,7 +59,7 @@ def plan():
         ("config", "{degree: 2}", "{degree: 2}, initial_control: [-x]", SOLVE),
         ("config", "{degree: 2}", "[x^2]", f"lift generator cost {SOLVE}"),
         ("config", "starts: 20", "starts: 21", "evaluate"),
-        ("logged", "gain_terms: [1]", "gain_terms: [1], hold: linear", f"generator {SOLVE}"),
+        ("logged", "gain_terms: [1]", "gain_terms: [1], hold: linear", ALL),
         ("logged", "[x], gain", "[x, x^2], gain", f"generator {SOLVE}"),
         ("logged", "[log.csv]", "['*.csv']", ""),
         ("logged", "[log.csv]", "[log.csv], columns: {x: u, u: x}", ALL),
@@ -62,9 +68,9 @@ def plan():
 )
 def test_an_edit_changes_the_keys_of_the_stages_that_read_it(here, file, old, new, rerun):
     index = -1 if file == "logged" else 0
-    before = plan().runs[index].jobs
+    before = planned_runs()[index].jobs
     here.edit(f"config/{file}.yaml", old, new)
-    after = plan().runs[index].jobs
+    after = planned_runs()[index].jobs
     assert [stage for stage in STAGES if after[stage].key != before[stage].key] == rerun.split()
 
 
@@ -75,7 +81,7 @@ def test_a_parameter_inside_a_method_setting_is_part_of_its_key(here, setting, s
     here.edit("config/game.yaml", "k*u", "u")
     block = f"{{problem: game.yaml, method: {{{setting}}}, sweep: {{parameters.k: [2, 4]}}}}"
     DEFAULT_CONFIG.write_text(f"experiments: {{a: {block}}}")
-    first, second = (run.jobs for run in plan().runs)
+    first, second = (run.jobs for run in planned_runs())
     assert next(name for name in STAGES if first[name] is not second[name]) == stage
 
 
@@ -83,6 +89,8 @@ def test_a_parameter_inside_a_method_setting_is_part_of_its_key(here, setting, s
     ("old", "new", "message"),
     [
         ("figures:", "figure:", "unknown key 'figure'. Did you mean 'figures'?"),
+        ("figures: false", "sweep: {seed: [1]}", "unknown key 'sweep'"),
+        ("figures: false", "stray: {problem: game.yaml}", "unknown key 'stray'"),
         ("  game:", "  game: {}\n  game:", "line 4: the key 'game' is repeated from line 3"),
         ("game.yaml", "gone.yaml", "experiments.game.problem: config/gone.yaml: cannot be read"),
         ("{gamma:", "{gama:", "sweep: 'gama' is no problem or method key. Did you mean 'gamma'?"),
@@ -120,7 +128,7 @@ def test_a_config_in_any_encoding_gives_the_same_plan(here, encoding):
 def test_a_sweep_sets_problem_method_and_evaluation_keys_in_every_combination(here):
     sweep = "cost.control: [1, 1/4], basis.degree: [2, 4], evaluation.seed: [7]"
     here.edit("config/config.yaml", "gamma: [0.1, 2, 5]", sweep)
-    runs = plan().runs[:-1]
+    runs = planned_runs()[:-1]
     assert len({run.jobs["iterate"].key for run in runs}) == len(runs) == 4
     assert runs[0].name == "game-basis.degree=2,cost.control=1,evaluation.seed=7"
     given = runs[-1].jobs["publish"].arguments
@@ -129,7 +137,7 @@ def test_a_sweep_sets_problem_method_and_evaluation_keys_in_every_combination(he
 
 
 def test_the_benchmark_config_is_valid_and_leaves_the_method_to_the_solver(here):
-    runs = make_plan(REPOSITORY / "config/benchmarks.yaml", {}).runs
+    runs = make_plan(REPOSITORY / "config/benchmarks.yaml").runs.values()
     given = {run.name: run.jobs["iterate"].arguments["method"] for run in runs}
     assert given.pop("spring_chain") == {"basis": {"degree": 4}}
     assert list(given.values()) == [{}] * 11
@@ -155,24 +163,35 @@ def test_run_names_are_distinct_and_stay_inside_their_folder():
         assert len(name.encode()) < 255
 
 
-def test_a_receipt_is_void_once_its_file_is_edited(here):
-    job, file = plan().runs[0].jobs["publish"], Path("metrics.json")
-    file.write_text("1")
-    write_receipt(job, [file])
-    assert receipt_holds(job)
-    file.write_text("2")
-    assert not receipt_holds(job)
+def test_keys_for_a_users_own_rules_pass_and_are_named(here, capsys):
+    before = plan()
+    here.append("config/config.yaml", "report_title: Gusts\n")
+    Path("mine.yaml").write_text("dpi: 300")
+    assert plan() == before
+    given = {"colour": "red", "figures": True}
+    assert choose_config([Path("mine.yaml")], given) == (DEFAULT_CONFIG, {"figures": True})
+    assert choose_config([Path("mine.yaml"), DEFAULT_CONFIG], {})[0] == DEFAULT_CONFIG
+    notes = capsys.readouterr().err
+    assert all(f"your own rules: {key}" in notes for key in ("report_title", "dpi", "colour"))
+    with pytest.raises(InputError, match="not merged"):
+        choose_config([DEFAULT_CONFIG], {"file": "config/config.yaml"})
+    with pytest.raises(InputError, match="unknown key 'states'"):  # a problem file, by mistake
+        make_plan(*choose_config([Path("config/game.yaml")], {}))
+
+
+def test_every_figure_can_be_a_target():
+    assert {*FIGURES} == {*CAPTIONS}
 
 
 def test_a_second_sweep_in_one_folder_is_refused(here):
-    with lock_results(), pytest.raises(InputError, match="a sweep is running"):
-        lock_results()
+    with lock(), pytest.raises(InputError, match="a sweep is running"):
+        lock()
 
 
 def test_code_or_a_log_that_changes_during_a_sweep_caches_nothing(here):
     planned = plan()
     pool = Pool(planned.sources | {"kpi.stages.lift": "as it was before an edit"})
-    game, logged = planned.runs[0].jobs, planned.runs[-1].jobs
+    game, logged = planned_runs()[0].jobs, planned_runs()[-1].jobs
     here.edit("config/log.csv", "\n0.00,0,", "\n0.00,0.001,")
     try:
         assert pool.run(game["sample"]).done
@@ -201,7 +220,7 @@ def test_the_comparison_shows_the_order_the_failures_and_names_as_text():
 
 def test_after_ctrl_c_no_waiting_job_starts(here):
     planned = plan()
-    pool, first = Pool(planned.sources), planned.runs[0].jobs
+    pool, first = Pool(planned.sources), planned_runs()[0].jobs
     before = set(psutil.Process().children())
     assert pool.run(first["sample"]).done
     (worker,) = set(psutil.Process().children()) - before

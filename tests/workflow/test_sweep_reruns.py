@@ -6,19 +6,19 @@ import shutil
 import pytest
 from studies import CONFIG, GAME, jobs, simulated_log
 
-FROM_ITERATE = ("iterate", "evaluate", "publish", "summary")
-
 
 def test_rewriting_touching_and_deleting_snakemakes_records_rerun_nothing(study):
     study.edit("config/game.yaml", "{state: 1, control: 1}", "{control: 1.0, state: 1e0}")
     study.edit("kpi/stages/cost.py", "import", "import ")
     study.edit("kpi/stages/sample.py", "\nimport numpy", "\n# A comment.\nimport numpy")
     config = CONFIG.replace("figures: false\n", "") + "# A comment: é\nfigures: false\n"
-    (study.folder / "config/saved.yaml").write_text(config.replace("2, 5]", "5.0, 2]"), "utf-16")
+    (study.folder / "config/saved.yaml").write_text(config.replace("2, 5]", "2, 5.0]"), "utf-16")
+    arguments = "summary", "--config", "file=config/saved.yaml"
+    assert "Nothing to be done" in study.snakemake(*arguments)
     shutil.rmtree(study.folder / ".snakemake")
     for path in sorted(study.folder.rglob("*"), reverse=True):  # inputs end up the newest
         path.touch()
-    assert "Nothing to be done" in study.snakemake("summary", "--config", "file=config/saved.yaml")
+    assert "Nothing to be done" in study.snakemake(*arguments)
 
 
 def test_a_fourth_gamma_adds_one_solve_unless_the_equations_use_gamma(study):
@@ -48,8 +48,9 @@ def test_a_new_cost_reruns_from_cost_and_changing_back_restores_the_results(stud
     assert (study.rows(), study.solution("game-gamma=2")) == (before, solution)
 
     cache = study.folder / "results/cache"
-    assert "Removed 11 cache entries" in study.run("kpi.cli", "clean")
-    assert [len([*(cache / rule).iterdir()]) for rule in ("cost", *FROM_ITERATE)] == [2, 4, 4, 4, 1]
+    assert "Removed 7 cache entries" in study.run("kpi.cli", "clean")
+    kept = {rule: len([*(cache / rule).iterdir()]) for rule in ("cost", "iterate", "evaluate")}
+    assert kept == {"cost": 2, "iterate": 4, "evaluate": 4}
     assert (study.rows(), len(study.tracked()), notes.read_text()) == (before, 4, "mine")
 
 

@@ -1,27 +1,19 @@
 """Names of runs, which show the swept values and are safe as folders on any system."""
 
-import json
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from workflow.scripts.jobs import digest, normal
+from workflow.scripts.planning.plan import digest, label
 
 _LONGEST = 120  # in bytes
 
 
-def label(value: Any) -> str:
-    """A setting as text, as it would be written in a config file."""
-    if isinstance(value, str):
-        return value
-    return json.dumps(normal(value), ensure_ascii=False, sort_keys=True)
-
-
 def run_names(points: Sequence[tuple[str, Mapping[str, Any]]]) -> list[str]:
     """A distinct name for each pair of an experiment and its swept values."""
-    names = [safe_name(*point) for point in points]
+    names = [_safe_name(*point) for point in points]
     # Some file systems take two names that differ only in case for the same folder.
     counts = Counter(name.casefold() for name in names)
     return [
@@ -30,7 +22,7 @@ def run_names(points: Sequence[tuple[str, Mapping[str, Any]]]) -> list[str]:
     ]
 
 
-def safe_name(experiment: str, swept: Mapping[str, Any]) -> str:
+def _safe_name(experiment: str, swept: Mapping[str, Any]) -> str:
     settings = ",".join(f"{key}={_word(value)}" for key, value in swept.items())
     wanted = unicodedata.normalize("NFC", f"{experiment}-{settings}" if swept else experiment)
     safe = re.sub(r"[^\w .,=+-]+|^\W+|[ .]+$", "_", wanted)

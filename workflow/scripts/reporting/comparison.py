@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from workflow.scripts.names import label
+from workflow.scripts.planning.plan import label
 
 Records = Sequence[Mapping[str, Any]]
 

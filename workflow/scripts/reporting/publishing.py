@@ -9,40 +9,41 @@ from typing import Any
 from kpi.problem.model import Model
 from kpi.solution.files import replacing, write_text
 from kpi.verdict.report import FORMAT, METRICS, answer_in, record_of
-from workflow.scripts.entries import problem_of, read_entry
-from workflow.scripts.folders import withdraw
-from workflow.scripts.jobs import RUNS, STAGES, Job, normal, write_receipt
-from workflow.scripts.restating import restated
+from workflow.scripts.planning.plan import RUN_FILES, TIMED, Job, normal
+from workflow.scripts.reporting.records import stamp
+from workflow.scripts.running.restating import restated
+from workflow.scripts.running.stages import problem_of, read_entry
 
 
 def publish(job: Job) -> None:
     given, entry = job.arguments, read_entry(job.inputs["evaluate"])
-    folder = RUNS / given["about"]["run"]
+    folder = job.output.parent
     figures = sorted(job.inputs["figures"].glob("*.png")) if "figures" in job.inputs else []
     solution = None
     if entry.failure is None:
-        solution = restated(answer_in(entry.value), job)
+        solution = restated(answer_in(entry.value), problem_of(job), given["method"])
         record = record_of(entry.value)
     else:
         record = {"format": FORMAT, "status": str(entry.failure.status), "verified": False}
         record |= {"reason": entry.failure.reason, "metrics": dict.fromkeys(METRICS)}
-    seconds = {f"seconds_{stage}": entry.seconds.get(stage) for stage in STAGES}
+    seconds = {f"seconds_{stage}": entry.seconds.get(stage) for stage in TIMED}
     method = solution.settings if solution else given["asked"]
     files = ["solution.json"] * bool(solution) + [figure.name for figure in figures]
     record = given["about"] | record
     record |= {"metrics": record["metrics"] | seconds, "files": files}
     record["settings"] = _settings(problem_of(job), method, given["evaluation"], given["numbers"])
 
-    withdraw(folder.name)
-    # metrics.json comes first: it lists the files, so that a killed job's can be withdrawn.
-    text = json.dumps(_finite(record), ensure_ascii=False, indent=1, allow_nan=False)
-    write_text(folder / "metrics.json", text + "\n")
     if solution:
         solution.save(folder / "solution.json")
     for figure in figures:
         with replacing(folder / figure.name) as scratch:
             shutil.copyfile(figure, scratch)
-    write_receipt(job, [folder / name for name in ("metrics.json", *files)])
+    # What an earlier result left goes, and users' own files stay.
+    for stale in (*(folder / name for name in {*RUN_FILES} - {*files}), *folder.glob(".*.part.*")):
+        stale.unlink(missing_ok=True)
+    record = _finite(record)
+    record["stamp"] = stamp(job, record)
+    write_text(job.output, json.dumps(record, ensure_ascii=False, indent=1, allow_nan=False) + "\n")
 
 
 def _settings(

@@ -9,9 +9,9 @@ from importlib import metadata
 from pathlib import Path
 
 import kpi
-from workflow.scripts.jobs import digest
+from workflow.scripts.planning.plan import digest
 
-_PACKAGES = {"kpi": Path(kpi.__file__).parent, "workflow": Path(__file__).parents[1]}
+_PACKAGES = {"kpi": Path(kpi.__file__).parent, "workflow": Path(__file__).parents[2]}
 # Taken as each file is parsed, for workers to check that they run the code that was planned.
 content_digests: dict[str, str] = {}
 

@@ -10,9 +10,9 @@ import time
 from contextlib import suppress
 from http.client import HTTPConnection
 
+from kpi.cli import plain_errors
 from kpi.errors import InputError
-from workflow.scripts import store
-from workflow.scripts.exits import plain_errors
+from workflow.scripts.reporting import internals, store
 
 _HOST = "127.0.0.1"
 _USUAL_PORT = 5000
@@ -58,20 +58,20 @@ def _table() -> str:
     from mlflow import MlflowClient
 
     try:
-        store.follow_move()
+        internals.follow_move()
         experiment = MlflowClient(store.tracking_uri()).get_experiment_by_name(
             store.experiment_name()
         )
     except Exception as error:
-        if not store.at_fault(error):
+        if not (complaint := store.complaint(error)):
             raise
-        raise InputError(store.complaint(error)) from None
+        raise InputError(complaint) from None
     if experiment is None:
         raise InputError(
             f"the store has no experiment '{store.experiment_name()}'. Run `snakemake --cores 8` "
             "first."
         )
-    view = f"&viewStateShareKey={store.VIEW}" * (store.VIEW_TAG in experiment.tags)
+    view = internals.VIEW_LINK * (internals.VIEW_TAG in experiment.tags)
     return f"/#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning{view}"
 
 

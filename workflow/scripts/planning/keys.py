@@ -12,18 +12,21 @@ import sympy
 
 from kpi.problem.expressions import parse
 from kpi.problem.model import Model
-from workflow.scripts.config import Run
-from workflow.scripts.jobs import file_digest
+from workflow.scripts.planning.config import Run
+from workflow.scripts.planning.plan import file_digest
 
-_FIT = ("sample", "lift")
-INPUTS = {
+# Each stage and its inputs, in the order in which its function in running/stages.py takes them.
+STAGES = {
     "sample": (),
     "lift": ("sample",),
-    "generator": _FIT,
-    "cost": _FIT,
-    "iterate": (*_FIT, "generator", "cost"),
+    "generator": ("sample", "lift"),
+    "cost": ("sample", "lift"),
+    "iterate": ("sample", "lift", "generator", "cost"),
     "evaluate": ("iterate",),
+    "figures": ("evaluate",),
 }
+PUBLISHED = ("evaluate", "figures")  # the inputs of `publish`
+# The problem keys that `reads` accounts for. Any other reruns every stage.
 _PLACED = {"states", "controls", "disturbances", "parameters", "dynamics", "data", "cost", "gamma"}
 _PLACED |= {"region", "equilibrium", "limits", "exact_value"}
 _LEARNING = {"hold", "drift_terms", "gain_terms"}  # of the keys under `data`; the rest are a recipe
@@ -33,9 +36,9 @@ _srepr = cache(sympy.srepr)
 
 
 def reads(run: Run) -> dict[str, Any]:
+    """For each stage that this run goes through, in order, all that it reads."""
     problem, method = run.problem, run.method
     frame, form = problem.frame, problem.state_cost.form
-    # A key that is added to problem files reruns everything, until it is given its place below.
     unplaced = {key: value for key, value in problem.definition().items() if key not in _PLACED}
     settings = method.settings.model_dump()
     settings["initial_control"] = _meaning(problem, settings["initial_control"])
@@ -64,6 +67,7 @@ def reads(run: Run) -> dict[str, Any]:
             settings,
         ],
         "evaluate": [_srepr(problem.exact_value), run.evaluation],
+        **({"figures": run.name} if run.config.figures else {}),
     }
 
 

@@ -1,27 +1,45 @@
-"""`kpi clean`: remove the cache entries that no current run needs."""
+"""The cache's lock, and `kpi clean`, which removes the entries that no current run needs."""
 
 import shutil
 from pathlib import Path
 
+from filelock import BaseFileLock, FileLock, Timeout
+
+from kpi.cli import plain_errors
 from kpi.errors import InputError
-from workflow.scripts.exits import plain_errors
-from workflow.scripts.jobs import CACHE, DEFAULT_CONFIG, LAST_PLAN
-from workflow.scripts.lock import lock_results
-from workflow.scripts.plan import last_plan
-from workflow.scripts.planning import make_plan
+from workflow.scripts.planning.plan import CACHE, DEFAULT_CONFIG
+
+SUBMITTED = CACHE / "plan.pickle"  # of the sweep that is running
+LAST_CONFIG = CACHE / "last_config.txt"
+
+
+def lock() -> BaseFileLock:
+    """Unlike Snakemake's own lock, this one ends with its process, so a kill leaves none."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    held = FileLock(CACHE / "lock", timeout=0, thread_local=False)
+    try:
+        held.acquire()
+    except Timeout:
+        raise InputError("a sweep is running in this folder. Wait for it, or stop it.") from None
+    return held
 
 
 def clean() -> None:
     """Current runs are those of the default config file, and of the file that was run last."""
+    from workflow.scripts.planning.planner import make_plan
+
     if not CACHE.is_dir():
         if not DEFAULT_CONFIG.exists():
             raise InputError("there is no study here. Run this in the folder with the Snakefile.")
         print("The cache is empty.")
         return
-    with lock_results():
-        configs = {DEFAULT_CONFIG, last_plan().config if LAST_PLAN.exists() else DEFAULT_CONFIG}
-        configs = {config for config in configs if config.exists()}
-        jobs = [job for config in configs for job in make_plan(config, {}).jobs.values()]
+    with lock():
+        last = Path(LAST_CONFIG.read_text("utf-8")) if LAST_CONFIG.exists() else DEFAULT_CONFIG
+        configs = {config for config in (DEFAULT_CONFIG, last) if config.exists()}
+        jobs = []
+        for plan in map(make_plan, configs):
+            jobs += [job for run in plan.runs.values() for job in run.jobs.values()]
+            jobs += plan.totals.values()
         needed = {path for job in jobs for path in (job.output, job.log)}
         unused = [path for path in CACHE.glob("*/*") if path not in needed]
         size = sum(map(_remove, unused))

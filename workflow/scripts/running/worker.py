@@ -14,8 +14,8 @@ from queue import SimpleQueue
 from typing import BinaryIO, NamedTuple
 
 from kpi.errors import InputError
-from workflow.scripts import sources
-from workflow.scripts.jobs import Job
+from workflow.scripts.planning import sources
+from workflow.scripts.planning.plan import Job
 
 
 class Outcome(NamedTuple):

@@ -1,24 +1,27 @@
 """A config file to its runs, each checked as the library would check it."""
 
 import math
-from collections.abc import Iterator, Mapping
-from copy import deepcopy
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from kpi.errors import InputError, at, suggest
+from kpi.cli.overrides import override
+from kpi.errors import InputError, at
 from kpi.problem import caps
 from kpi.problem.model import Model
-from kpi.problem.schema import Keys, ProblemKeys
+from kpi.problem.schema import Keys
 from kpi.problem.yaml_file import read_yaml
-from kpi.solvers.settings import Method, Settings, resolve
+from kpi.solvers.settings import Method, resolve
 from kpi.verdict.settings import EvaluationSettings
-from workflow.scripts.jobs import digest, normal
-from workflow.scripts.names import label, run_names
+from workflow.scripts.planning.names import run_names
+from workflow.scripts.planning.plan import DEFAULT_CONFIG, digest, label, normal
 
 
 def _values(values: Any) -> list[Any]:
@@ -52,10 +55,47 @@ class Run:
     problem: Model
     method: Method
     evaluation: dict[str, Any]
+    config: ConfigKeys
+
+
+def choose_config(files: list[Path], given: Mapping[str, Any]) -> tuple[Path, dict[str, Any]]:
+    """The config file and the keys that override it, from --configfile and --config."""
+    if "experiments" in given:
+        raise InputError("--config: experiments go in a file. Name it with --config file=FILE.")
+    files = [Path(os.path.relpath(file)) for file in files]
+    ours = [file for file in files if _split(read_yaml(file))[0]]
+    ours += [Path(os.path.relpath(str(given["file"])))] if "file" in given else []
+    if len(ours) > 1:
+        raise InputError("config files are not merged. Give one, with all its experiments.")
+    for file in {*files} - {*ours}:
+        _leave(file, read_yaml(file))
+    _leave("--config", given.keys() - {"file", *ConfigKeys.model_fields})
+    overrides = {key: given[key] for key in given.keys() & ConfigKeys.model_fields}
+    return (ours or [DEFAULT_CONFIG])[0], overrides
+
+
+def _split(keys: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Our keys, with those that look misspelt or misplaced, and the keys of a user's own rules."""
+    ours = {
+        key: value
+        for key, value in keys.items()
+        if get_close_matches(key.casefold(), ConfigKeys.model_fields, cutoff=0.8)
+        or key in (*ExperimentKeys.model_fields, "states")
+        or (isinstance(value, dict) and "problem" in value)
+    }
+    return ours, [key for key in keys if key not in ours]
+
+
+def _leave(place: object, keys: Iterable[str]) -> None:
+    if names := ", ".join(sorted(keys)):
+        print(
+            f"kpi: {place}: not read by kpi, and left to your own rules: {names}", file=sys.stderr
+        )
 
 
 def read_config(path: Path, overrides: Mapping[str, Any]) -> ConfigKeys:
-    keys = read_yaml(path)
+    keys, others = _split(read_yaml(path))
+    _leave(path, others)
     with at(path):
         config = ConfigKeys.checked(keys | dict(overrides))
         sizes = [math.prod(map(len, block.sweep.values())) for block in config.experiments.values()]
@@ -81,7 +121,9 @@ def expand(config: ConfigKeys, path: Path) -> Iterator[Run]:
             with at(f"{place}.problem"):
                 files[source] = read_yaml(source)
         with at(f"{place}.sweep"):
-            keys, method, evaluation = _apply(swept, files[source], block)
+            keys, method, evaluation = override(
+                swept, files[source], block.method, block.evaluation
+            )
         shown = ", ".join(f"{key} = {label(value)}" for key, value in swept.items())
         with at(f"{place}, with {shown}" if swept else place):
             identity = repr((source, keys))
@@ -91,34 +133,4 @@ def expand(config: ConfigKeys, path: Path) -> Iterator[Run]:
                 resolved = resolve(problems[identity], method)
             with at("evaluation"):
                 evaluation = EvaluationSettings.checked(evaluation).model_dump()
-        yield Run(experiment, name, swept, problems[identity], resolved, evaluation)
-
-
-def _apply(
-    swept: Mapping[str, Any], problem: dict[str, Any], block: ExperimentKeys
-) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """The problem's keys, the method and the evaluation settings, with the swept values set."""
-    problem, method = deepcopy(problem), deepcopy(block.method)
-    others = {"evaluation": dict(block.evaluation)}
-    homes = dict.fromkeys(ProblemKeys.model_fields, problem)
-    homes |= dict.fromkeys(Settings.model_fields, method) | {"evaluation": others}
-    for dotted, value in swept.items():
-        *parents, last = parts = dotted.split(".")
-        if parts[0] not in homes:
-            near = parts[-1] if parts[0] in ("method", "problem") else parts[0]
-            raise InputError(f"'{dotted}' is no problem or method key. {suggest(near, homes)}")
-        holder = homes[parts[0]]
-        for parent in parents:
-            if holder.get(parent) is None:
-                holder[parent] = {}
-            holder = holder[parent]
-            if not isinstance(holder, dict):
-                raise InputError(
-                    f"'{dotted}' cannot be set, because '{parent}' holds no keys. Sweep "
-                    f"'{parent}' whole, or write it with keys."
-                )
-        # A misspelt parameter would be a new one that nothing uses, and every run the same.
-        if parents == ["parameters"] and last not in holder:
-            raise InputError(f"the problem has no parameter '{last}'. {suggest(last, holder)}")
-        holder[last] = deepcopy(value)
-    return problem, method, others["evaluation"]
+        yield Run(experiment, name, swept, problems[identity], resolved, evaluation, config)

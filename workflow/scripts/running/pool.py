@@ -13,12 +13,12 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from workflow.scripts import store
-from workflow.scripts.jobs import Job
-from workflow.scripts.worker import Outcome
+from workflow.scripts.planning.plan import Job
+from workflow.scripts.reporting import store
+from workflow.scripts.running.worker import Outcome
 
 # The last digits of a result depend on the number of BLAS threads, and the cores go to jobs.
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_THREADS = "KPI_THREADS OMP_NUM_THREADS OPENBLAS_NUM_THREADS MKL_NUM_THREADS VECLIB_MAXIMUM_THREADS"
 
 
 class Pool:
@@ -57,11 +57,11 @@ class Pool:
 
 
 def _start() -> subprocess.Popen[bytes]:
-    search = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")]
-    environment = os.environ | dict.fromkeys(_THREADS, "1") | {"PYTHONIOENCODING": "utf-8"}
+    search = [str(Path(__file__).parents[3]), os.environ.get("PYTHONPATH", "")]
+    environment = os.environ | dict.fromkeys(_THREADS.split(), "1") | {"PYTHONIOENCODING": "utf-8"}
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, search))
     store.quieten(environment)
-    command = [sys.executable, "-P", "-m", "workflow.scripts.worker"]
+    command = [sys.executable, "-P", "-m", "workflow.scripts.running.worker"]
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
 
 

@@ -1,0 +1,1 @@
+"""From the cache to what people read: the runs' folders, the summary and MLflow."""

@@ -1,0 +1,1 @@
+"""Between Snakemake and the library: the jobs, and the warm processes that run them."""
