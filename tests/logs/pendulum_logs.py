@@ -21,12 +21,23 @@ DATA = {"episode": "run", "drift_terms": ["sin(angle)", "rate"], "gain_terms": [
 PARTS = 4  # of a step, in which the plant is simulated
 
 
-def log(step=0.01, rows=300, runs=8, delay=0, lag=0, upright=False, noise=0.002, seed=0, push=None):
+def log(
+    step=0.01,
+    rows=300,
+    runs=8,
+    delay=0,
+    lag=0,
+    upright=False,
+    noise=0.002,
+    seed=0,
+    push=None,
+    held=20,
+):
     """``delay`` counts steps, to a quarter. ``push(time, x)`` is an unlogged acceleration."""
     rng = np.random.default_rng(seed)
     low, high = ([2.6, -2], [3.7, 2]) if upright else ([0, -3], [2 * np.pi, 3])
     x = np.r_[rng.uniform(low, high, (runs, 2)).T, np.zeros((1, runs))]
-    levels = np.repeat(rng.uniform(-3, 3, (rows // 20 + 1, runs)), 20, axis=0)
+    levels = np.repeat(rng.uniform(-3, 3, (rows // held + 1, runs)), held, axis=0)
     sent, table, h = [np.zeros(runs)] * round(PARTS * delay), [], step / PARTS
 
     def rate(time, x, u):

@@ -229,3 +229,11 @@ def test_dry_friction_is_named_where_a_cubic_would_pass_for_it(learn):
     assert "terms" in cubic.checks and "dry friction" in cubic.notes and "sign(rate)" in cubic.notes
     right = learn(frame, drift_terms=["sin(angle)", "rate", "sign(rate)"])
     assert right.problem.dynamics([0, 1], [0])[1] == pytest.approx(-2.8, rel=0.03)
+
+
+def test_the_rows_in_which_friction_sticks_do_not_bias_the_fit(learn):
+    frame = log(push=lambda t, x: -4 * np.tanh(2000 * x[1]), step=0.001, rows=3000, held=300)
+    model = learn(frame[::10], drift_terms=["sin(angle)", "rate", "sign(rate)"])
+    rates = model.problem.dynamics([[0, 1], [0, 1]], [[0], [1]])[:, 1]
+    np.testing.assert_allclose(rates, [-4.3, -2.3], rtol=0.02)
+    assert "Friction holds the plant in" in model.notes and model.rig == {}

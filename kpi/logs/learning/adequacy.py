@@ -85,9 +85,8 @@ def _rubs(
             return False
     size = -fit.coefficients[-1] / np.sqrt(rich.motion[state])
     text = (
-        f"The logs show dry friction of {-fit.coefficients[-1] / rich.size[index]:.3g} in the rate "
-        f"of '{name}', which is {size:.0%} of that rate, and the terms lack it. Add sign({name}) "
-        "to drift_terms."
+        f"The logs show dry friction in the rate of '{name}', of at least {size:.0%} of that rate, "
+        f"and the terms lack it. Add sign({name}) to drift_terms."
     )
     doubts.weigh("terms", size, (*MISSED[:2], np.inf), text)
     return size > MISSED[1]

@@ -52,7 +52,7 @@ def learn(problem: Model, logs: Logs) -> dict[str, Any]:
 def _learn(problem: Model, logs: Logs, doubts: Doubts) -> dict[str, Any]:
     blank = Ansatz(problem, logs.logged, Terms((), ()), np.zeros((0, len(problem.states))))
     terms, rng = candidate_terms(problem, len(logs.logged)), np.random.default_rng(0)
-    runs, noise, notes = complete(problem, logs)
+    runs, noise, notes = complete(problem, logs, terms)
     plain = (Timing(ramps=data_keys(problem).hold == "linear"),) * len(logs.logged)
     runs = runs.timed(blank, plain)
     pieces, rows = _pieces(blank, terms, runs, rng)

@@ -64,11 +64,16 @@ def _stretches(
     raised = np.flatnonzero(excess > _EDGE)
     trajectory = np.searchsorted(logs.bounds, first[raised], side="right")
     apart = (first[raised][1:] > last[raised][:-1]) | (np.diff(trajectory) > 0)
-    # The outer quarters of a bump weigh little.
-    first, last = first + (last - first) // 4, last - (last - first) // 4
     for windows in np.split(raised, np.flatnonzero(apart) + 1):
         if excess[windows].max() > 1:
-            found.append((first[windows].min(), last[windows].max(), excess[windows].max()))
+            begin, end = first[windows].min(), last[windows].max()
+            length = (last - first)[windows].max()
+            # Windows blur a stretch, and yet one that is longer than they are has faint tails.
+            margin = max(end - begin - 3 * length // 2, 0) // 2 - length // 4
+            run = np.searchsorted(logs.bounds, begin, side="right")
+            begin = max(begin - min(margin, length), logs.bounds[run - 1])
+            end = min(end + min(margin, length), logs.bounds[run] - 1)
+            found.append((begin, end, excess[windows].max()))
     return found
 
 

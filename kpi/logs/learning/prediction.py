@@ -25,14 +25,14 @@ def stretches(
     longest = np.flatnonzero(held.steps >= 0.8 * held.steps.max())
     chosen = held.only(longest[np.unique(np.linspace(0, len(longest) - 1, _STRETCHES, dtype=int))])
     shown = np.sort([k for k in np.argsort(fit) if k not in runs.lags][:_STATES])
+    step, fewest = runs.usual_step(), chosen.steps.min()
+    length = int(min(np.clip(2 * pace / step, 10, 1000), fewest))
+    starts = chosen.first[:, None] + length * np.arange(min(fewest // length, _RESTARTS))
+    kept = np.unique(np.linspace(0, length, _POINTS, dtype=int))
+    paths = _predict(model, runs, starts.ravel(), length)[:, kept]
     records = []
-    for first, steps in zip(chosen.first, chosen.steps, strict=True):
-        step = (runs.time[first + steps] - runs.time[first]) / steps
-        length = int(min(np.clip(2 * pace / step, 10, 1000), steps))
-        starts = first + length * np.arange(min(steps // length, _RESTARTS))
-        kept = np.unique(np.linspace(0, length, _POINTS, dtype=int))
-        rows = (starts[:, None] + kept).ravel()
-        predicted = _predict(model, runs, starts, length)[:, kept].reshape(len(rows), -1)
+    for own, predicted in zip(starts, paths.reshape(len(starts), -1, len(fit)), strict=True):
+        rows, first = (own[:, None] + kept).ravel(), own[0]
         names = [(model.problem.states[k], k, np.ptp(runs.states[rows, k])) for k in shown]
         records.append(
             {

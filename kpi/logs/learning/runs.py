@@ -32,6 +32,7 @@ class Runs:
     learned: Mask  # the states whose equations the logs can tell anything about
     differenced: bool  # whether a rate was taken from positions
     lags: dict[int, float]  # the time constants of states that follow from their equations
+    moving: Mask  # false in the rows where dry friction holds the plant, which no term describes
     # What `timed` sets: the inputs at both ends of the step that begins in each row, and for how
     # long into a trajectory these depend on what came before the log.
     before: Array
@@ -48,7 +49,7 @@ class Runs:
         return np.r_[0, np.cumsum(steps)]
 
     def spans(self) -> tuple[Index, Index]:
-        """The first row and the number of steps that can be used of each trajectory."""
+        """The first row and the number of steps of each stretch that can be used."""
         # The last rows of a spline give a poor slope.
         first, last = self.bounds[:-1] + 2 * self.differenced, self.bounds[1:] - 1
         last = last - 2 * self.differenced
@@ -58,7 +59,11 @@ class Runs:
             end = clock[self.bounds[1:] - 1] - self.unknown[1] + slack
             first = np.maximum(first, np.searchsorted(clock, begin))
             last = np.minimum(last, np.searchsorted(clock, end) - 1)
-        return first[last > first], (last - first)[last > first]
+        marks = np.zeros(len(self.time), dtype=np.int8)
+        marks[first[last > first]], marks[last[last > first]] = 1, -1
+        usable = (np.cumsum(marks) > 0) & self.moving & np.roll(self.moving, -1)
+        first, last = np.flatnonzero(np.diff(usable, prepend=False)).reshape(-1, 2).T
+        return first, last - first
 
     def timed(self, blank: Ansatz, timings: Sequence[Timing]) -> Self:
         clock = self.clock()
@@ -111,7 +116,7 @@ class Runs:
         begins = np.isin(kept, np.r_[self.bounds, starts])
         alone = begins & np.r_[begins[1:], True]
         kept, begins = kept[~alone], begins[~alone]
-        parts = ("time", "states", "sharp", "inputs", "before", "after")
+        parts = ("time", "states", "sharp", "inputs", "moving", "before", "after")
         return replace(
             self,
             bounds=np.append(np.flatnonzero(begins), len(kept)),

@@ -4,16 +4,20 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import sympy
 from scipy import ndimage, signal
 from scipy.interpolate import CubicSpline
 
 from kpi.logs import unlogged
 from kpi.logs.learning.runs import Runs
+from kpi.logs.learning.terms import Terms
 from kpi.logs.reading import Logs
 from kpi.numerics.arrays import Array
+from kpi.problem.expressions import variables
 from kpi.problem.model import Model
 
 _SAMPLE = 100_000  # rows from which the noise is estimated
+_STUCK = 2  # rows in succession within its noise of zero, in which a rate counts as stuck
 _SMOOTHING = 7, 11, 15, 21, 31, 45, 65, 91, 129, 181, 257  # rows in a local quartic
 
 
@@ -28,7 +32,7 @@ class Noise:
     white: Array  # (2, n)
 
 
-def complete(problem: Model, logs: Logs) -> tuple[Runs, Noise, list[str]]:
+def complete(problem: Model, logs: Logs, terms: Terms) -> tuple[Runs, Noise, list[str]]:
     """The runs, with inputs that are not yet timed; the noise; and notes."""
     names, logged = problem.states, logs.has_column
     states = logs.states.copy()
@@ -53,9 +57,34 @@ def complete(problem: Model, logs: Logs) -> tuple[Runs, Noise, list[str]]:
         white[1, k] = white[0, rate.position] / rate.factor**2
         learned[k], learned[rate.position] = True, False
         notes.append(f"'{names[k]}' has no column, and was taken from '{names[rate.position]}'.")
+    moving, formulas = (
+        np.ones(len(states), dtype=bool),
+        terms.factors + unlogged.stated_rates(problem),
+    )
+    for k, symbol in enumerate(variables("x", len(names))):
+        if any(formula.has(sympy.sign(symbol)) for formula in formulas):
+            still = (
+                np.abs(states[:, k])
+                <= 3 * np.sqrt(max(spread[k], sensor[k])) + 1e-3 * states[:, k].std()
+            )
+            moving &= ~ndimage.binary_opening(still, np.ones(_STUCK))
+    if not moving.all():
+        notes.append(
+            f"Friction holds the plant in {1 - moving.mean():.0%} of the rows, which were left out."
+        )
     inputs = logs.inputs
     runs = Runs(
-        logs.time, states, sharp, inputs, logs.bounds, learned, bool(rates), lags, inputs, inputs
+        logs.time,
+        states,
+        sharp,
+        inputs,
+        logs.bounds,
+        learned,
+        bool(rates),
+        lags,
+        moving,
+        inputs,
+        inputs,
     )
     return runs, Noise(sensor, spread, white), notes
 

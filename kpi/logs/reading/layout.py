@@ -28,6 +28,11 @@ class Layout:
     skip: int  # lines before the data
     least: int  # cells in a row; only notes at its end may be left off
 
+    @property
+    def found(self) -> dict[str, str]:
+        """The header of each name's column."""
+        return {name: self.headers[place] for name, place in self.places.items()}
+
 
 def find_layout(lines: Sequence[str], wanted: Wanted) -> Layout:
     """From the first lines of a file."""

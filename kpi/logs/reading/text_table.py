@@ -1,20 +1,24 @@
 """A text log to a table of cells, with every row's width checked.
 
-The rows are split by `csv`, because `pandas.read_csv` pads a short row without a word, and the
-values in it then stand under the wrong headers.
+Any but the plainest rows are split by `csv`, because `pandas.read_csv` pads a short row without
+a word, and the values in it then stand under the wrong headers.
 """
 
 import csv
+import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
 
 import pandas as pd
+import pyarrow
+import pyarrow.csv
 
 from kpi.errors import InputError
 from kpi.logs.reading.layout import COMMENT, HEAD, Layout, find_layout
 from kpi.logs.reading.table import Table, Wanted
+from kpi.logs.recipe import EPISODE
 from kpi.problem.text import encoding_of
 
 _CHUNK = 50_000  # rows held as Python strings at a time
@@ -22,7 +26,11 @@ _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1257 cp932 gbk cp949 cp950 cp850 ma
 
 
 def read_text_table(path: Path, wanted: Wanted) -> Table:
-    layout, encoding = _layout(path, encoding_of(path.read_bytes()), wanted)
+    content = path.read_bytes()
+    layout, encoding = _layout(path, encoding_of(content), wanted)
+    if encoding.startswith("utf-8") and (table := _plain(content, layout)):
+        return table
+    del content
     # A byte that cannot be decoded is harmless in a note, and is no number anywhere else.
     with path.open(encoding=encoding, errors="replace") as file:
         return read_body(file, layout)
@@ -30,6 +38,41 @@ def read_text_table(path: Path, wanted: Wanted) -> Table:
 
 def read_body(lines: Iterable[str], layout: Layout) -> Table:
     return _Body(layout).read(lines)
+
+
+def _plain(content: bytes, layout: Layout) -> Table | None:
+    """The table by Arrow's far faster parser, if the rows hold plain numbers and nothing odd."""
+    head = re.match(rb"(?:\xef\xbb\xbf)?(?:[^\r\n]*(?:\r\n|\r|\n)){%d}" % layout.skip, content)
+    odd = (b"#", b"%", b"//", b'"')
+    if (
+        not head
+        or layout.separator == " "
+        or any(content.find(mark, head.end()) >= 0 for mark in odd)
+    ):
+        return None
+    end = len(content) - len(content[-99:]) + len(content[-99:].rstrip(b"\r\n"))
+    types = {
+        str(place): pyarrow.string() if name == EPISODE else pyarrow.float64()
+        for name, place in layout.places.items()
+    }
+    try:
+        table = pyarrow.csv.read_csv(
+            pyarrow.py_buffer(memoryview(content)[head.end() : end]),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, column_names=[*map(str, range(len(layout.headers)))]
+            ),
+            pyarrow.csv.ParseOptions(delimiter=layout.separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, include_columns=[*types], null_values=[""]
+            ),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    cells = table.rename_columns([*layout.places]).to_pandas()
+    cells.index = pd.RangeIndex(layout.skip + 1, layout.skip + 1 + len(cells))
+    if cells.drop(columns=EPISODE, errors="ignore").isna().all(axis=1).any():
+        return None
+    return Table(cells, layout.found, layout.units)
 
 
 def _layout(path: Path, encoding: str, wanted: Wanted) -> tuple[Layout, str]:
@@ -77,8 +120,7 @@ class _Body:
             parts.append(pd.DataFrame(columns, pd.Index(numbers), dtype="string[pyarrow]"))
         if not parts:
             raise InputError("has no data below its header.")
-        headers = {name: layout.headers[place] for name, place in layout.places.items()}
-        return Table(pd.concat(parts), headers, layout.units, self.restarts, self.notes)
+        return Table(pd.concat(parts), layout.found, layout.units, self.restarts, self.notes)
 
     def _lines(self, file: Iterable[str]) -> Iterator[str]:
         layout = self.layout
