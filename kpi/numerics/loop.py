@@ -16,6 +16,8 @@ from kpi.numerics.riccati import LinearDesign
 
 SETTLED = 1e-3  # a state this near the equilibrium, as a share of the region, has settled
 _ESCAPED = 1e6
+_STILL = 1e-6  # a speed, over the loop's slow rate, at which a plant with dry friction has stuck
+BAND = 0.5  # stuck within this share of the region, it has settled as well as friction allows
 
 
 class Motion(NamedTuple):
@@ -56,12 +58,14 @@ class Loop:
     """Both players reply to a value function with the gradient ``slope``.
 
     ``control`` takes the controller's place, and without ``adversary`` the disturbance is zero.
+    A ``true`` loop has the user's own plant and cost, and not those that the solvers see.
     """
 
     game: Game
     slope: Function
     control: Function | None = None
     adversary: bool = False
+    true: bool = False
 
     def at(self, z: Node, disturbance: Node | None = None) -> Motion:
         """The loop's graph. A ``disturbance`` takes the adversary's place."""
@@ -78,8 +82,9 @@ class Loop:
             )
             for reply in game.reply(z, slope)
         )
-        cost, gain = game.running_cost(z, inputs), game.gain(z, inputs)
-        return Motion(game.velocity(z, inputs), inputs, cost, slope, gain, free)
+        velocity = (game.true_velocity if self.true else game.velocity)(z, inputs)
+        cost = (game.true_cost if self.true else game.running_cost)(z, inputs)
+        return Motion(velocity, inputs, cost, slope, game.gain(z, inputs), free)
 
     @cached_property
     def controls(self) -> Function:
@@ -97,16 +102,18 @@ class Loop:
 
     @cached_property
     def _system(self) -> Function:
-        """Of rows [z, cost, integral of the residual; radius, budget, fence]."""
+        """Of rows [z, cost, integral of the residual; radius, budget, fence, least speed]."""
         n = self.game.n
 
         def system(y: Node) -> Node:
             motion, size = self.at(y[:n]), abs(self.game.frame.wrap(y[:n]))
             residual = motion.running_cost + motion.slope @ motion.velocity
-            ends = join([y[n + 2] - size.max(), abs(y[n]) - y[n + 3], size - y[n + 4 :]])
+            ends = join([y[n + 2] - size.max(), abs(y[n]) - y[n + 3], size - y[n + 4 : -1]])
+            if self._sticks:
+                ends = join([ends, y[-1] - abs(motion.velocity).max()])
             return join([motion.velocity, motion.running_cost, residual, ends.max()])
 
-        return Function.of(system, 2 * n + 4)
+        return Function.of(system, 2 * n + 5)
 
     @cached_property
     def jacobian(self) -> Array:
@@ -152,6 +159,18 @@ class Loop:
         ratio = np.abs(roots.imag if stiff else roots).max() / slow
         return Pace(slow, fast, stiff, 150 / slow, int(min(1000 + 40 * ratio, 20_000)))
 
+    @property
+    def _sticks(self) -> bool:
+        return self.true and self.game.friction is not None
+
+    def stuck(self, z: Array, pace: Pace) -> NDArray[np.bool_]:
+        """Where the plant stands still, held by a contact that holds it at rest too."""
+        friction = self.game.friction
+        assert friction is not None
+        with np.errstate(all="ignore"):
+            still = np.abs(self.motion(z).velocity).max(axis=1) <= _STILL * pace.slow
+            return still & friction.holds(z)
+
     def rollout(
         self,
         starts: Array,
@@ -162,30 +181,33 @@ class Loop:
         radius: float | Array = SETTLED,
         budget: float | Array = np.inf,
         fence: float | Array = _ESCAPED,
-        horizon: float | None = None,
-        longest_step: float = np.inf,
+        horizon: float | Array | None = None,
+        longest_step: float | Array = np.inf,
         record: bool = False,
     ) -> Rollout:
         """Simulate each start until it is within ``radius``, has spent its ``budget``, or has a
         state past the ``fence``.
         """
         n, frame = self.game.n, self.game.frame
-        rows = np.zeros((len(starts), 2 * n + 4))
+        rows = np.zeros((len(starts), 2 * n + 5))
         rows[:, :n], rows[:, n + 2], rows[:, n + 3] = frame.wrap(starts), radius, budget
-        rows[:, n + 4 :] = fence
+        rows[:, n + 4 : -1], rows[:, -1] = fence, _STILL * pace.slow * np.greater(radius, 0)
         flow = integrate(
             self._system,
             rows,
-            horizon or pace.horizon,
+            pace.horizon if horizon is None else horizon,
             states=n,
             tolerance=tolerance,
             max_rounds=max_rounds or pace.rounds,
             longest_step=longest_step,
             periods=frame.periods,
-            stiff=pace.stiff,
+            stiff=pace.stiff or self._sticks,
             record=record,
         )
-        settled = np.abs(flow.values[:, :n]).max(axis=1) < radius
+        distance = np.abs(flow.values[:, :n]).max(axis=1)
+        settled = distance < radius
+        if self._sticks:
+            settled |= self.stuck(flow.values[:, :n], pace) & (distance < BAND)
         cost = np.where(settled, flow.values[:, n], np.inf)
         return Rollout(settled, cost, flow)
 

@@ -27,7 +27,7 @@ class LinearDesign:
 
 def linear_design(game: Game) -> LinearDesign:
     """The stabilising solution for the linearised game, or the reason that there is none."""
-    plant, R, gamma = game.linearisation, game.control_weight, game.gamma
+    plant, R, gamma = game.regulator, game.control_weight, game.gamma
     P, exact = _solve(plant, R, gamma), True
     if P is None:
         plant, exact = _well_posed(game)
@@ -44,6 +44,7 @@ def linear_design(game: Game) -> LinearDesign:
             "gamma, or search with kpi.least_gamma.",
         )
     K = -np.linalg.solve(game.weight, np.hstack([plant.B, plant.H]).T @ P)
+    K[: game.m] += game.cross_gain
     return LinearDesign(P, K, exact)
 
 
@@ -51,9 +52,9 @@ def least_linear_gamma(game: Game) -> float:
     """The least gamma of the linearisation, to eight digits and from below."""
     plant, exact = _well_posed(game)
     if not exact:
-        plant = plant._replace(Q=game.linearisation.Q + 1e-8 * plant.Q)
+        plant = plant._replace(Q=game.regulator.Q + 1e-8 * plant.Q)
     if (
-        not (plant.H.any() and game.linearisation.Q.any())
+        not (plant.H.any() and game.regulator.Q.any())
         and _solve(plant, game.control_weight, 1e-30) is not None
     ):
         return 0.0
@@ -80,7 +81,7 @@ def _well_posed(game: Game) -> tuple[Linearisation, bool]:
     A mode on the imaginary axis has none if the cost does not see it, or no control reaches it.
     Higher-order terms may yet settle such a plant, and they need only a start.
     """
-    plant, R = game.linearisation, game.control_weight
+    plant, R = game.regulator, game.control_weight
     if _solve(plant, R, np.inf) is not None:
         return plant, True
     axes = np.vstack([np.eye(game.n), -np.eye(game.n)])

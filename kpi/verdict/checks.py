@@ -13,9 +13,13 @@ from kpi.solution.answer import Answer
 from kpi.stages.sample import Stream, spread, spread_with_corners
 from kpi.verdict.accuracy import errors
 from kpi.verdict.gain import measure_gain
+from kpi.verdict.limits import breaches, judge_limits
+from kpi.verdict.outcome import Outcome
 from kpi.verdict.report import METRICS, Finding, Report, Starts
 from kpi.verdict.responses import reference_loops
+from kpi.verdict.saddle import judge_replies
 from kpi.verdict.settings import EvaluationSettings
+from kpi.verdict.sticking import blame, judge_sticking
 
 _MISMATCH = 0.2  # how far V may be from the simulated cost, on average
 _GAP = 0.02  # unless the controller's best reply to that cost would save less than this
@@ -28,6 +32,7 @@ _RICHER = "Try a richer basis with sampling: trajectories, or leave the settings
 class Trial:
     def __init__(self, solution: Answer, settings: EvaluationSettings) -> None:
         self.solution, self.game, self.loop = solution, solution.problem.game, solution.loop()
+        self.true = replace(self.loop, true=True)
         rng = self.rng = np.random.default_rng([settings.seed, Stream.VERDICT])
         self.points = spread(self.game.frame.box, 2000 + min(solution.basis.size, 5000), rng)
         self.starts = spread_with_corners(self.game.frame.box, settings.starts, rng)
@@ -45,8 +50,14 @@ class Trial:
         self.measure_residual()
         self.check_positive()
         stable = self.check_stable()
+        if stable and self.game.guard:
+            self.check_limits()
+        if not self.game.plain:
+            self.take(judge_replies(self.solution.problem, self.loop, self.points, self.rng))
         rollout = self.settle()
         if stable:
+            if self.game.friction:
+                self.take(judge_sticking(self.solution.problem, self.true, rollout, self.pace))
             self.check_settling(rollout)
             self.note_excursion(rollout)
             self.check_value(rollout)
@@ -78,14 +89,15 @@ class Trial:
 
     def settle(self) -> Rollout:
         """A start that only ran out of steps, as under a high gain far from rest, gets more."""
-        first = self.loop.rollout(self.starts, self.pace)
+        first = self.true.rollout(self.starts, self.pace)
         near = np.abs(first.flow.values[:, : self.game.n]).max(axis=1) < _RUNAWAY
         late = np.flatnonzero(~first.settled & near & (first.flow.time < 0.99 * self.pace.horizon))
         if 0 < len(late) < len(self.starts) / 10:
             pace = replace(self.pace, stiff=True, rounds=2 * self.pace.rounds)
-            second = self.loop.rollout(self.starts[late], pace)
+            second = self.true.rollout(self.starts[late], pace)
             first.settled[late], first.cost[late] = second.settled, second.cost
-            first.flow.reach[late] = second.flow.reach
+            first.flow.reach[late], first.flow.values[late] = second.flow.reach, second.flow.values
+            first.flow.time[late] = second.flow.time
         return first
 
     def value(self, z: Array) -> Array:
@@ -97,6 +109,20 @@ class Trial:
         state = dict(zip(names, x.tolist(), strict=True))
         self.findings.append(Finding(text.replace("{}", point_text(names, x)), check, state))
         self.level = min(self.level, float(np.nan_to_num(self.value(failing)).min()))
+
+    def take(self, outcome: Outcome) -> None:
+        self.notes += outcome.notes
+        self.metrics |= outcome.metrics
+        for failure in outcome.failures:
+            self.fail(*failure)
+
+    def check_limits(self) -> None:
+        problem, starts = self.solution.problem, self.starts
+        outcome, hopeless = judge_limits(problem, self.true, starts, self.pace, self.rng)
+        self.take(outcome)
+        if hopeless.any():
+            self.level = min(self.level, float(np.nan_to_num(self.value(starts[hopeless])).min()))
+            self.starts = starts[~hopeless]
 
     def measure_residual(self) -> None:
         z = np.vstack([self.points, self.starts])
@@ -154,10 +180,11 @@ class Trial:
         else:
             where = point_text(self.solution.problem.states, self.game.frame.to_user(end))
             fate = f"is still at {where} at time {time:.3g}"
+        mend = blame(self.true, self.starts[lost[0]], end, self.pace)
         self.fail(
             "settles",
             f"{len(lost)} of {len(self.starts)} starts do not settle. From {{}} the plant {fate}. "
-            f"{_RICHER}. If they were left to it, {self.easier}.",
+            + (mend or f"{_RICHER}. If they were left to it, {self.easier}."),
             self.starts[lost],
         )
 
@@ -166,7 +193,7 @@ class Trial:
         if reach.max() <= _FAR:
             return
         start, names = self.starts[[reach.argmax()]], self.solution.problem.states
-        paths = self.loop.rollout(start, self.pace, record=True).flow.paths
+        paths = self.true.rollout(start, self.pace, record=True).flow.paths
         assert paths is not None
         z = paths.values[:, : self.game.n]
         row, column = np.unravel_index(np.abs(z).argmax(), z.shape)
@@ -250,7 +277,10 @@ class Trial:
         loop = reference_loops(self.solution).get("linear")
         if loop is None:
             return np.zeros(len(self.starts), dtype=bool)
-        linear = loop.rollout(self.starts, loop.pace(self.starts))
+        pace, loop = loop.pace(self.starts), replace(loop, true=True)
+        linear = loop.rollout(self.starts, pace)
+        if self.game.guard:
+            linear.settled[breaches(loop, self.starts, pace).broken] = False
         self.metrics["linear_settled_share"] = linear.settled.mean()
         both = rollout.settled & linear.settled
         if linear.cost[both].sum() > 0:

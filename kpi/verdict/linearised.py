@@ -25,8 +25,8 @@ class Linearised:
 
     @classmethod
     def of(cls, loop: Loop) -> Self:
-        game, K = loop.game, loop.control_gains
-        output = game.linearisation.Q + K.T @ game.control_weight @ K
+        game, K = loop.game, loop.control_gains - loop.game.cross_gain
+        output = game.regulator.Q + K.T @ game.control_weight @ K
         return cls(loop.jacobian, game.linearisation.H, output)
 
     def swing(self, frequency: float) -> Swing:

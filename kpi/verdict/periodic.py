@@ -7,7 +7,7 @@ Simpson's collocation ties them to the closed loop, and the integrator then chec
 import numpy as np
 from scipy.optimize import minimize
 
-from kpi.numerics.arrays import Array, push
+from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, join
 from kpi.numerics.integrator import integrate
@@ -48,7 +48,8 @@ def periodic_gain(
 
 def driven(loop: Loop, z: Node, w: Node) -> Node:
     """The rates of the state, the output's energy and the disturbance's, under that disturbance."""
-    return join([loop.at(z, w).velocity, loop.at(z, 0 * w).running_cost, w @ w])
+    output = loop.game.true_cost(loop.game.frame.wrap(z), loop.at(z, 0 * w).inputs)
+    return join([loop.at(z, w).velocity, output, w @ w])
 
 
 def clocked(rates: Node, stop: Node | float = 0) -> Node:
@@ -109,7 +110,7 @@ class _Orbit:
 
     def confirmed(self, x: Array, stiff: bool) -> tuple[float, Array]:
         """The gain and states by the integrator. Gaps left between intervals lower the gain."""
-        n, game, step = self.n, self.loop.game, self.period * np.exp(x[-1]) / NODES
+        n, step = self.n, self.period * np.exp(x[-1]) / NODES
         first, last = np.split(x[self.places[:, :-1]], 2, axis=1)
 
         flow = integrate(
@@ -129,7 +130,8 @@ class _Orbit:
         )
         assert flow.paths is not None
         path, (output, effort) = flow.paths.values[:, :n], flow.values[:, n + 1 : n + 3].sum(axis=0)
-        pushes = push(game.fields(first[:, :n])[1][..., game.m :], self.unit * first[:, n:])
+        calm = first * (np.arange(self.width) < n)
+        pushes = (self.rates.compiled(first) - self.rates.compiled(calm))[:, :n]
         error = np.abs(flow.values[:, :n] - last[:, :n]).sum() / (step * np.abs(pushes).sum())
         # An orbit that has shrunk to nothing is the linearisation's, and its ratio is 0/0.
         sound = error < _MOST_ERROR and flow.time.min() > 0.999 * step and np.abs(path).max() > 0.01

@@ -51,7 +51,7 @@ def responses(
     found = []
     for name, reference in (reference_loops(solution) | {"computed": computed}).items():
         for adversary in (False, True)[: 1 + bool(game.p)]:
-            loop = replace(reference, slope=computed.slope, adversary=adversary)
+            loop = replace(reference, slope=computed.slope, adversary=adversary, true=True)
             paths = loop.rollout(
                 start,
                 pace,

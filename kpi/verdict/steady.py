@@ -7,8 +7,12 @@ so that only a disturbance that reacts to the state can stay on it.
 import numpy as np
 
 from kpi.numerics.arrays import Array, dots, push
+from kpi.numerics.function import Function
+from kpi.numerics.game import Game
+from kpi.numerics.graph import Node
 from kpi.numerics.loop import Loop
 from kpi.stages.sample import spread_with_corners
+from kpi.verdict.periodic import driven
 
 _STATES, _KEPT = 120, 6
 _RADII = 0.3, 0.1, 0.03, 0.01
@@ -19,9 +23,15 @@ _HIGHEST = 1e6  # the gain at a second equilibrium, which needs no disturbance a
 def steady_gain(loop: Loop, rng: np.random.Generator) -> tuple[float, Array, Array]:
     """The largest gain found, with its state and its disturbance. It is zero if there is none."""
     box = loop.game.frame.box
-    z = spread_with_corners(box, _STATES, rng)
+    z, game = spread_with_corners(box, _STATES, rng), loop.game
+
+    def pushed(z: Node, w: Node) -> tuple[Node, Node, Node]:
+        rates = driven(loop, z, w)
+        return rates[: game.n], loop.at(z, w).gain[game.m * game.n :], rates[game.n]
+
+    program = Function.of(pushed, game.n, game.p)
     for radius in (*_RADII, 0):
-        z, w, gains = _held(loop, z)
+        z, w, gains = _held(game, program, z)
         order = np.argsort(-gains)[:_KEPT]
         best = float(gains[order[0]]), z[order[0]], w[order[0]]
         moves = radius * rng.standard_normal((_STATES // 2, len(box)))
@@ -30,17 +40,20 @@ def steady_gain(loop: Loop, rng: np.random.Generator) -> tuple[float, Array, Arr
     return best
 
 
-def _held(loop: Loop, z: Array) -> tuple[Array, Array, Array]:
-    """Move each state, by Newton's shortest steps, to where a disturbance cancels its velocity."""
-    game, n = loop.game, loop.game.n
+def _held(game: Game, pushed: Function, z: Array) -> tuple[Array, Array, Array]:
+    """Move each state, by Newton's shortest steps, to where a disturbance cancels its velocity.
+
+    ``pushed`` gives the velocity, its derivative by the disturbances, and the output's square.
+    """
+    n = game.n
     nudges = 1e-7 * np.vstack([np.zeros(n), np.eye(n)])
     low, high = game.frame.box.T
     w = np.zeros((len(z), game.p))
     for last in [False] * 12 + [True]:
         inward = np.where(z < (low + high) / 2, 1, -1)
-        motion = loop.motion((z + nudges[:, None] * inward).reshape(-1, n))
-        h = np.broadcast_to(motion.gain[..., game.m :], (len(motion.velocity), n, game.p))
-        velocity = (motion.velocity + push(h, np.tile(w, (n + 1, 1)))).reshape(n + 1, -1, n)
+        nudged = (z + nudges[:, None] * inward).reshape(-1, n)
+        velocity, h, _ = pushed.compiled(nudged, np.tile(w, (n + 1, 1)))
+        velocity, h = velocity.reshape(n + 1, -1, n), h.reshape(-1, game.p, n).mT
         by_state = (velocity[1:] - velocity[0]).transpose(1, 2, 0) * inward[:, None] / 1e-7
         by_state, h = (np.nan_to_num(a, posinf=0, neginf=0) for a in (by_state, h[: len(z)]))
         size = np.abs(by_state).max(axis=2) + 1e-9 * np.abs(by_state).max(axis=(1, 2))[:, None]
@@ -55,7 +68,7 @@ def _held(loop: Loop, z: Array) -> tuple[Array, Array, Array]:
         system = np.concatenate([by_state / size[:, :, None], h], axis=2) * ease[:, None]
         step = ease * push(np.linalg.pinv(system), np.nan_to_num(miss, posinf=0, neginf=0))
         z, w = np.clip(z - step[:, :n], low, high), w - step[:, n:]
-    output = loop.motion(z).running_cost
+    output = pushed.compiled(z, w)[2][:, 0]
     gains = np.sqrt(output / (dots(w, w) + output / _HIGHEST**2))
     counted = held & (np.abs(z).max(axis=1) > _NEAREST) & np.isfinite(gains)
     # Less the error of the solve, so that this stays a lower bound.

@@ -198,4 +198,4 @@ def test_coupled_limits_give_the_minimum_of_the_quadratic_program():
         targets = 2 * rng.standard_normal((30, 4))
         bounds = game.low, game.high
         best = [lsq_linear(root, root @ target, bounds, "bvls", 1e-14).x for target in targets]
-        assert game.within_limits(targets) == pytest.approx(np.array(best), abs=1e-7)
+        assert game.players[0].nearest(targets) == pytest.approx(np.array(best), abs=1e-7)

@@ -90,7 +90,7 @@ class Regression:
             self._add(equation, -trust * evidence.residual[at], _EQUATION * root / effort)
             size = min(1, _VALUE / game.n) * root * effort / evidence.to_go[at]
             self._add(basis.values(z), trust * evidence.shortfall[at], size)
-            shares = _input_shares(game, gain, motion.slope[at], correction)
+            shares = _input_shares(game, evidence.free[at], evidence.wanted[at])
             halo = basis.table(points.halo[part[::2]])
             for field, share in zip((gain @ whiten).transpose(2, 0, 1), shares.T, strict=True):
                 wanted = trust * dots(correction, field)
@@ -128,13 +128,11 @@ class Regression:
         return self.unknowns.scatter(np.nan_to_num(change))
 
 
-def _input_shares(game: Game, gain: Array, slope: Array, correction: Array) -> Array:
+def _input_shares(game: Game, free: Array, wanted: Array) -> Array:
     """How much each input matters: less the deeper it is past a limit, least if it stays there."""
-    shares = np.ones((len(gain), gain.shape[2]))
+    shares = np.ones(free.shape)
     if game.limited:
-        before, after = (
-            game.free_inputs(gain, s)[:, : game.m] for s in (slope, slope + correction)
-        )
+        before, after = free[:, : game.m], wanted[:, : game.m]
         held = (np.minimum(before, after) > game.high) | (np.maximum(before, after) < game.low)
         nearest = np.clip(after, game.low, game.high)
         depth = np.abs(after - nearest) / (np.abs(nearest) + 0.01 * np.abs(after) + 1e-300)
