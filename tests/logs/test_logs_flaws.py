@@ -237,3 +237,18 @@ def test_the_rows_in_which_friction_sticks_do_not_bias_the_fit(learn):
     rates = model.problem.dynamics([[0, 1], [0, 1]], [[0], [1]])[:, 1]
     np.testing.assert_allclose(rates, [-4.3, -2.3], rtol=0.02)
     assert "Friction holds the plant in" in model.notes and model.rig == {}
+
+
+def test_a_declared_angle_is_unwrapped_and_its_default_terms_are_periodic(learn):
+    wrapped = PLAIN.assign(angle=PLAIN["angle"] % (2 * np.pi))
+    keys = {"angles": ["angle"], "cost": {"state": "1 + cos(angle) + rate^2", "control": 1}}
+    model = learn(wrapped, keys, drift_terms={"degree": 3})
+    assert_true(model)
+    assert model.record["trajectories"] == 8 and model.notes == ""
+    with pytest.raises(kpi.InputError, match=r"in degrees.*\{angle: pi/180\}"):
+        learn(wrapped.assign(angle=np.degrees(wrapped["angle"])), keys)
+
+
+def test_a_delay_in_short_runs_with_positions_alone(learn):
+    model = learn(log(step=0.03, rows=90, delay=2).drop(columns="rate"))
+    assert model.rig["delay"] == 0.06

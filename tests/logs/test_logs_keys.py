@@ -50,6 +50,7 @@ NUMBERED = {
     "no header": BODY,
     "a header": FRAME.to_csv(index=False),
     "a header and units": f"t,a,b,c\ns,m,m/s,V\n{BODY}",
+    "a title and a header": f"Rig 4,,,\nt,a,b,c\n{BODY}",
     "a title": f"Rig 4, 2024\n\n# armed\n{BODY}",
     "the headers of an array": pd.DataFrame(FRAME.to_numpy()).to_csv(index=False),
     "blanks": FRAME.to_string(index=False, header=False),

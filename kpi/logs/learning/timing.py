@@ -20,6 +20,7 @@ from kpi.problem.expressions import variables
 Timings = tuple[Timing, ...]
 
 _SAMPLE = 1_200_000  # rows times terms on which timings are compared
+_FREEDOM = 10, 50  # independent windows beyond the terms: the least, and those worth shortening for
 _LUCK = 12.0  # variances by which the best of many idle timings may lower the squared residual
 _MATERIAL = 0.05  # the share of it that a timing must remove, since real residuals are not white
 _QUADRATURE = 1e-6  # the share of the squared motion that the midpoint rule may leave
@@ -39,14 +40,18 @@ class Trial:
         pieces = cut_pieces(replace(runs, unknown=(start, runs.usual_step())), groups=1)
         rows = self.rows = pieces.rows()
         self.known: dict[Timings, Array] = {}
-        self.freedom = 0.0
+        self.freedom, self.window = 0.0, 1
         if not len(rows):
             return
-        self.weights, count, _ = bumps(runs, pieces, duration)
+        while True:
+            self.weights, count, _ = bumps(runs, pieces, duration)
+            self.freedom, self.window = count - len(terms), round(duration / runs.usual_step())
+            if self.freedom >= _FREEDOM[1] or self.window <= (8 if runs.differenced else 1):
+                break
+            duration /= 1.5
         self.steps = (runs.time[rows + 1] - runs.time[rows])[:, None]
         self.changes = runs.sharp[rows + 1] - runs.sharp[rows]
         self.motion = np.sum((self.weights @ self.changes) ** 2, axis=0)[runs.learned]
-        self.freedom = count - len(terms)
         x = variables("x", runs.states.shape[1])
         follows = [factor.has(*(x[k] for k in runs.lags)) for factor in terms.factors]
         moving = ~terms.of(DRIFT) | np.array(follows, dtype=bool)
@@ -125,22 +130,20 @@ class Search:
         """``free`` are the inputs whose effect the logs can show."""
         window = round(duration / self.step)
         wide = self._trial(min(self.length // 4, max(64, 8 * window)), duration)
-        if not free or wide.reach == 0 or wide.freedom < 10:
+        if not free or wide.reach == 0 or wide.freedom < _FREEDOM[0]:
             return Found(start)
-        timings, trial = self._settle(wide, window, start, free)
+        timings, trial = self._settle(wide, start, free)
         for _ in range(3 * (len(free) > 1)):
             before = timings
             for index in free:
-                timings, trial = self._settle(wide, window, timings, [index])
+                timings, trial = self._settle(wide, timings, [index])
             if timings == before:
                 break
         self._tell(trial, timings, free, doubts)
         controls = [index for index in free if index < len(self.blank.problem.controls)]
         return Found(timings, self._delays(trial, timings, controls) if controls else None)
 
-    def _settle(
-        self, wide: Trial, window: int, start: Timings, which: Sequence[int]
-    ) -> tuple[Timings, Trial]:
+    def _settle(self, wide: Trial, start: Timings, which: Sequence[int]) -> tuple[Timings, Trial]:
         """The best timing that these inputs share. Each refinement must earn its place."""
         ramps = start[which[0]].ramps
 
@@ -148,7 +151,7 @@ class Search:
             timing = Timing(steps * self.step, lag * self.step, ramps)
             return tuple(timing if k in which else old for k, old in enumerate(start))
 
-        most, stride = round(wide.reach / self.step), max(window // 4, 1)
+        most, stride = round(wide.reach / self.step), max(wide.window // 4, 1)
         grid = sorted({*range(min(4, most)), *range(0, most + 1, stride)})
         rough = min(grid, key=lambda steps: wide.score(timed(steps)))
         plausible = [steps for steps in grid if not wide.better(timed(rough), timed(steps))]
@@ -158,13 +161,13 @@ class Search:
         span = max(rough - 2 * stride - rough // 2, earliest), rough + 2 * stride
 
         def closer(trial: Trial) -> tuple[Trial, int, float]:
-            trial = trial if trial.freedom >= 10 else wide
+            trial = trial if trial.freedom >= _FREEDOM[0] else wide
             most = round(trial.reach / self.step)
             exact = _least(lambda steps: trial.score(timed(steps)), span[0], min(span[1], most))
             return trial, most, exact
 
         trial, most, exact = closer(
-            self.trial(start, back) if others else self._trial(back, window * self.step)
+            self.trial(start, back) if others else self._trial(back, wide.window * self.step)
         )
         if trial.better(timed(exact), start):  # so the windows were chosen for a worse fit
             trial, most, exact = closer(self.trial(timed(exact), max(back, _LOOK_BACK * exact)))

@@ -8,7 +8,7 @@ from statistics import median_high
 
 from kpi.errors import InputError
 from kpi.logs.reading.table import Wanted, split_unit
-from kpi.logs.recipe import EPISODE, TIME
+from kpi.logs.recipe import EPISODE, SECONDS, TIME
 
 HEAD = 500  # lines in which the header is looked for
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # #N/A and #REF! are spreadsheet cells
@@ -102,12 +102,15 @@ def _by_number(lines: Sequence[str], wanted: Wanted) -> Layout:
     above = [
         (k, cells) for k in range(first) for cells in _readings(lines[k]) if len(cells) == width
     ]
-    if above:  # of a header and a row of units, the first is the header
-        nearest = [*dict.fromkeys(k for k, _ in above)][-2:]
-        index, headers = max(
-            ((k, cells) for k, cells in above if k in nearest),
-            key=lambda pair: (len(wanted.matches(pair[1])), not _marked(lines[pair[0]])),
-        )
+    if above:
+
+        def likely(line: tuple[int, list[str]]) -> tuple[int, bool, bool, int]:
+            """The header is the nearest line that is no row of units."""
+            index, cells = line
+            units = cells[wanted.numbered.get(TIME, 0)].strip("[]() ").casefold() in SECONDS
+            return len(wanted.matches(cells)), not units, not _marked(lines[index]), index
+
+        index, headers = max(above, key=likely)
         layout = _below_header(lines, index, separator, headers, wanted)
         return replace(layout, skip=first)
     places = dict(own)
