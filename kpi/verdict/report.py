@@ -22,7 +22,7 @@ METRICS = {
     "value_mismatch": "mean distance of V from the simulated cost, over the mean cost",
     "optimality_gap": "share of the cost that one more policy improvement would save",
     "settled_share": "share of starts that settle",
-    "linear_settled_share": "the same under the linear design, within any limits on states",
+    "linear_settled_share": "the same under the linear design",
     "cost_ratio": "cost against the linear design, where both settle",
     "kept_share": "share of starts whose paths keep the limits on states",
     "keepable_share": "share from which some input was found to keep them",
