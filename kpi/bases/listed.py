@@ -8,11 +8,13 @@ import numpy as np
 from kpi.bases.base import DenseBasis
 from kpi.bases.polynomial import refuse_many
 from kpi.numerics.arrays import Array, RowFunction
+from kpi.numerics.function import Function
 from kpi.numerics.graph import Node
-from kpi.problem.expressions import parse, variables
-from kpi.problem.formulas import derivative, on_rows
+from kpi.problem.expressions import parse
+from kpi.problem.formulas import on_rows
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
+from kpi.problem.slopes import columns
 
 
 class _Record(Keys):
@@ -26,9 +28,8 @@ class Listed(DenseBasis):
         self.texts, self.frame, self.size = list(texts), problem.frame, len(texts)
         self.n = len(problem.states)
         self.expressions = tuple(parse(text, problem.scope) for text in texts)
-        x = variables("x", len(problem.states))
-        self._values = on_rows(self.expressions, len(x))
-        self._slopes = on_rows(tuple(derivative(e, s) for s in x for e in self.expressions), len(x))
+        self._values = on_rows(self.expressions, self.n)
+        self._slopes = Function.of(lambda x: columns(self._values(x), x), self.n)
         with np.errstate(all="ignore"):
             self.at_rest = self._values(self.frame.rest[None])[0]
 

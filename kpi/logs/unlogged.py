@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import sympy
 
 from kpi.problem.expressions import variables
-from kpi.problem.formulas import derivative
 from kpi.problem.model import Model
-from kpi.problem.plant import EquationPlant
 
 
 @dataclass(frozen=True)
@@ -19,7 +17,6 @@ class Rate:
 
 
 def stated_rates(problem: Model) -> tuple[sympy.Expr, ...]:
-    assert isinstance(problem.known_plant, EquationPlant)
     return problem.known_plant.rates
 
 
@@ -36,7 +33,7 @@ def lags(problem: Model) -> dict[int, float]:
     """The time constant of each state whose stated equation is a lag behind other signals."""
     x, found = variables("x", len(problem.states)), {}
     for state, rate in enumerate(stated_rates(problem)):
-        slope = derivative(rate, x[state])
+        slope = rate.diff(x[state])
         if slope.is_number and slope < 0 and rate.free_symbols - {x[state]}:
             found[state] = -1 / float(slope)
     return found

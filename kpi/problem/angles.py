@@ -1,4 +1,4 @@
-"""States that wrap: which they are, and that nothing tells one turn from the next."""
+"""States that wrap: the check that nothing tells one turn from the next."""
 
 from collections.abc import Sequence
 
@@ -8,13 +8,8 @@ from kpi.errors import InputError
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.problem.formulas import point_text
-from kpi.problem.names import position
 
-_ROUND_OFF = 1e-7  # of a value's largest size in the region
-
-
-def read_angles(names: Sequence[str], states: Sequence[str]) -> tuple[int, ...]:
-    return tuple(sorted({position(name, states) for name in names}))
+_ROUND_OFF = 1e-7  # of a value's usual size in the region
 
 
 def check_periodic(
@@ -26,9 +21,12 @@ def check_periodic(
     *inputs: Array,
 ) -> None:
     """``places`` names each entry of the function, which takes the states and then ``inputs``."""
+    if not angles:
+        return
     values = function(probes, *inputs)
     known = np.isfinite(values)
-    allowed = _ROUND_OFF * np.abs(values).max(axis=0, where=known, initial=0)
+    sizes = np.abs(np.where(known, values, 0))
+    allowed = _ROUND_OFF * (sizes + np.quantile(sizes, 0.75, axis=0)) + 1e-14 * sizes.max(axis=0)
     for index in angles:
         for turn in 2 * np.pi, -2 * np.pi:
             turned = function(probes + turn * np.eye(len(states))[index], *inputs)

@@ -7,7 +7,10 @@ YAML_VALUES = 500_000  # with every alias written out
 NESTING = 40  # of an expression, or of lists and mappings
 EXPRESSION_LENGTH = 20_000
 EXPONENT = 100
-VARIABLES = 200  # states, controls or disturbances
+VARIABLES = 300  # states, controls or disturbances
+COUPLED_RATES = 24  # under one mass matrix that varies, whose elimination grows as the cube
+ARRAY_VALUES = 1_000_000
+ARRAY_BYTES = 50_000_000
 DEGREE = 40
 BASIS_TERMS = 5_000
 LIFTED_VALUES = 100_000_000  # samples times terms: 800 MB
@@ -20,3 +23,7 @@ def refuse_past(cap: int, size: float, what: str, mend: str) -> None:
     if size > cap:
         shown = f"{size:,.0f}" if size < 1e18 else f"{min(size, 1e300):.3g}"
         raise InputError(f"{what} is {shown}, and the limit is {cap:,}. {mend}")
+
+
+def refuse_large_array(count: float) -> None:
+    refuse_past(ARRAY_VALUES, count, "the number of entries in an array", "Use a smaller one.")

@@ -1,169 +1,192 @@
-"""A user's text to a SymPy expression, by way of its syntax tree. The text is never executed."""
+"""What a user's expression means: a constant, a graph, or a SymPy expression.
+
+Numbers are put together by SymPy, which gives different spellings one form. Vectors go straight
+into a graph, where a matrix stays a matrix.
+"""
 
 import ast
 import math
-import re
-import unicodedata
-from collections.abc import Callable, Mapping
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
 import sympy
 
 from kpi.errors import InputError, suggest
-from kpi.problem import caps
+from kpi.numerics.arrays import Array
+from kpi.numerics.graph import Node, as_node, total
+from kpi.problem import caps, shapes
+from kpi.problem.symbols import (
+    Held,
+    exact,
+    from_graph,
+    held,
+    leaves_of,
+    to_graph,
+    variables,
+    written_length,
+)
+from kpi.problem.syntax import Atoms, brief, spelling, syntax_tree
 
-Scope = Mapping[str, sympy.Expr | float]
+__all__ = ["Scope", "array", "constant", "exact", "graph", "parse", "shared", "variables"]
 
-_ELEMENTARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log sqrt"
-# name: (symbolic form, numeric form, number of arguments)
-FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., float], int]] = {
-    **{name: (getattr(sympy, name), getattr(math, name), 1) for name in _ELEMENTARY.split()},
-    "abs": (sympy.Abs, abs, 1),
-    "sign": (sympy.sign, lambda x: float((x > 0) - (x < 0)), 1),
-    "atan2": (sympy.atan2, math.atan2, 2),
-    "min": (lambda a, b: sympy.Min(a, b, evaluate=False), min, 2),
-    "max": (lambda a, b: sympy.Max(a, b, evaluate=False), max, 2),
+# A name stands for a float, a constant array, a SymPy expression, or a node that is a vector.
+Scope = Mapping[str, Any]
+
+_ELEMENTARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log sqrt atan2"
+# name: (for SymPy's expressions, for floats, for arrays and nodes)
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any], Any]] = {
+    **{
+        name: tuple(getattr(home, name) for home in (sympy, math, np))
+        for name in _ELEMENTARY.split()
+    },
+    "abs": (sympy.Abs, abs, np.absolute),
+    "sign": (sympy.sign, np.sign, np.sign),
+    "min": (lambda a, b: sympy.Min(a, b, evaluate=False), min, np.minimum),
+    "max": (lambda a, b: sympy.Max(a, b, evaluate=False), max, np.maximum),
 }
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
-_SIGNS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "^": "**"})
-_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-_ATOM = re.compile(r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|[^\W\d]\w*")
 
 
-def variables(prefix: str, count: int) -> tuple[sympy.Symbol, ...]:
-    """Symbols named by position, so that no user's name ever reaches generated code."""
-    return tuple(sympy.Symbol(f"{prefix}{index}", real=True) for index in range(count))
+def graph(text: str | float, scope: Scope, count: int | None = 1) -> Node:
+    """A node of ``count`` entries, or any number, in the `leaf` variables of the scope."""
+    value = _read(text, scope)
+    if isinstance(value, sympy.Expr):
+        (value,) = to_graph([value], leaves_of(scope.values()))
+    return as_node(shapes.fitted(value, count or max((1, *shapes.shape_of(value)))))
 
 
-def spelling(name: str) -> str:
-    """One spelling for names that look alike, such as the micro sign and mu."""
-    return unicodedata.normalize("NFKC", name)
+def shared(text: str | float, scope: Scope) -> Any:
+    """What a name for this expression stands for in a scope."""
+    value = _read(text, scope)
+    if isinstance(value, sympy.Expr) and not value.is_Symbol:
+        return held(*to_graph([value], leaves_of(scope.values())))
+    return value
 
 
 def parse(text: str | float, scope: Scope) -> sympy.Expr:
-    """The expression in ``text``. Names in ``scope`` come before constants and functions."""
-    expression = exact(_read(text, scope))
-    if expression.has(sympy.oo, -sympy.oo, sympy.zoo, sympy.nan, sympy.I):
-        raise InputError(f"'{_brief(text)}' is not a finite real number. Check its constants.")
-    return expression
+    """One number, with definitions and vectors written out, so that it can be printed."""
+    value = _read(text, scope)
+    if not isinstance(value, sympy.Expr):
+        return exact(float(shapes.fitted(value, 1)[0]))
+    written = {}
+    for part in value.atoms(Held):
+        size = f"the length of '{brief(text)}' with its definitions written out"
+        caps.refuse_past(caps.EXPRESSION_LENGTH, written_length(part.node), size, "Shorten it.")
+        (written[part],) = from_graph(part.node, leaves_of(scope.values()))
+    return value.xreplace(written)
+
+
+def array(given: Any, scope: Scope, infinite: bool = False) -> Array | float:
+    """The value of an expression in constants, or of a list of such, or of a list of lists."""
+    if not isinstance(given, list):
+        known = {name: v for name, v in scope.items() if isinstance(v, float | np.ndarray)}
+        return _read(given, known if isinstance(given, str) else {}, infinite)
+    rows = [entry if type(entry) is float else array(entry, scope, infinite) for entry in given]
+    found = [*dict.fromkeys(map(np.shape, rows))]
+    if len(found) > 1:
+        raise InputError(f"its rows have the shapes {found[0]} and {found[1]}. Make them alike.")
+    if not rows or len(found[0]) > 1:
+        raise InputError("expected a list of numbers, or a list of rows of numbers.")
+    return np.array(rows)
 
 
 def constant(text: str | float, scope: Scope, infinite: bool = False) -> float:
     """The value of a number, or of an expression in constants."""
-    value = _read(text, {name: v for name, v in scope.items() if isinstance(v, float)})
-    if math.isnan(value) or (math.isinf(value) and not infinite):
-        raise InputError(f"'{_brief(text)}' is not finite. Give a finite number.")
-    return float(value)
+    return float(shapes.fitted(array(text, scope, infinite), 1)[0])
 
 
-def exact(value: sympy.Expr | float) -> sympy.Expr:
-    """A number as SymPy holds it: 5 and 5.0 become the same thing."""
+def _read(text: str | float, scope: Scope, infinite: bool = False) -> Any:
+    """Names in ``scope`` come before constants and functions."""
+    value = _evaluated(text, scope) if isinstance(text, str) else float(text)
     if isinstance(value, sympy.Expr):
-        return value
-    whole = math.isfinite(value) and abs(value) < 2**20 and value == int(value)
-    return sympy.Integer(int(value)) if whole else sympy.Float(value)
+        if value.has(sympy.oo, -sympy.oo, sympy.zoo, sympy.nan, sympy.I):
+            raise InputError(f"'{brief(text)}' is not a finite real number. Check its constants.")
+    elif not isinstance(value, Node) and (np.isnan(value) | (np.isinf(value) > infinite)).any():
+        raise InputError(f"'{brief(text)}' is not finite. Give a finite number.")
+    return value
 
 
-def _brief(text: str | float) -> str:
-    shown = " ".join(str(text).split())
-    return shown if len(shown) <= 80 else f"{shown[:77]}..."
-
-
-def _read(text: str | float, scope: Scope) -> Any:
-    if not isinstance(text, str):
-        return float(text)
-    tree, atoms = _syntax_tree(text)
+def _evaluated(text: str, scope: Scope) -> Any:
+    tree, atoms = syntax_tree(text)
     names = _CONSTANTS | {spelling(name): value for name, value in scope.items()}
     used = tuple((atom, names[atom]) for atom in sorted(names.keys() & atoms))
     try:
-        return _built(tree, atoms, used)
+        with np.errstate(all="raise", under="ignore"):
+            if any(isinstance(value, np.ndarray | Node | Held) for _, value in used):
+                return _Builder(atoms, names).build(tree, 0)
+            return _plainly_built(tree, atoms, used)
     except KeyError as error:
         (name,) = error.args
+        if name.endswith("'"):
+            raise InputError(
+                f"{name} cannot stand in '{brief(text)}'. A state takes one prime, and only in "
+                "'dynamics' given as a list of equations. For x'', make x' = v a state."
+            ) from None
         raise InputError(
-            f"unknown name '{name}' in '{_brief(text)}'. {suggest(name, [*scope, 'pi'])} "
+            f"unknown name '{name}' in '{brief(text)}'. {suggest(name, [*scope, 'pi'])} "
             "A new constant goes under 'parameters'."
         ) from None
     except InputError as error:
-        raise InputError(f"in '{_brief(text)}', {error}") from None
+        raise InputError(f"in '{brief(text)}', {error}") from None
     except (ArithmeticError, ValueError, TypeError):
         raise InputError(
-            f"'{_brief(text)}' is not a finite real number. Look for a division by zero, an "
+            f"'{brief(text)}' is not a finite real number. Look for a division by zero, an "
             "overflow, or a function outside its domain."
         ) from None
 
 
 @lru_cache(maxsize=4096)
-def _syntax_tree(text: str) -> tuple[ast.expr, tuple[str | float, ...]]:
-    """The tree of ``text``, whose leaves `_0`, `_1`, ... index the names and numbers returned.
-
-    The placeholders let `lambda` be a name and `010` a number, which Python would refuse.
-    """
-    caps.refuse_past(
-        caps.EXPRESSION_LENGTH, len(text), "the expression's length", "Shorten it with parameters."
-    )
-    source = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda run: f"^{run[0].translate(_RAISED)} ", text)
-    source = " ".join(spelling(source).translate(_SIGNS).replace(".inf", "inf").split())
-    atoms: list[str | float] = []
-
-    def placeholder(match: re.Match[str]) -> str:
-        atoms.append(float(match[0]) if match["number"] else match[0])
-        return f" _{len(atoms) - 1} "
-
-    source = _ATOM.sub(placeholder, source).strip()
-    try:
-        if re.search(r"[^\w\s+\-*/(),]", source):
-            raise SyntaxError
-        return ast.parse(source, mode="eval").body, tuple(atoms)
-    except (RecursionError, MemoryError, SyntaxError) as error:
-        if not isinstance(error, SyntaxError) or "nested" in str(error):
-            raise InputError(
-                f"'{_brief(text)}' is nested too deeply: it has {source.count('(')} brackets and "
-                f"{len(atoms)} operands, and the limit on nesting is {caps.NESTING}. Simplify it."
-            ) from None
-        raise InputError(
-            f"cannot read '{_brief(text)}'. Use numbers, names, functions, brackets and "
-            "+ - * / ^, and write every product with *."
-        ) from None
-
-
-@lru_cache(maxsize=4096)
-def _built(tree: ast.expr, atoms: tuple[str | float, ...], used: tuple[Any, ...]) -> Any:
+def _plainly_built(tree: ast.expr, atoms: Atoms, used: tuple[Any, ...]) -> Any:
     """Cached, because a sweep reads the same equations for every run."""
     return _Builder(atoms, dict(used)).build(tree, 0)
 
 
 class _Builder:
-    """Constant parts stay Python floats, so SymPy never works out a huge exact number."""
+    """Constant parts stay floats and arrays, so SymPy never works out a huge exact number."""
 
-    def __init__(self, atoms: tuple[str | float, ...], names: Scope) -> None:
+    def __init__(self, atoms: Atoms, names: Scope) -> None:
         self.atoms = atoms
         self.names = names
 
     def build(self, node: ast.expr, depth: int) -> Any:
         caps.refuse_past(caps.NESTING, depth, "the nesting", "Simplify the expression.")
+        value = self._operation(node, depth + 1)
+        if isinstance(value, Node) and value.op == "constant":
+            value = value.data
+        if isinstance(value, Node):
+            return value if value.size > 1 else held(value)
+        return value if np.size(value) > 1 else shapes.flat(value)
+
+    def _operation(self, node: ast.expr, depth: int) -> Any:
         match node:
             case ast.Name():
                 atom = self.atoms[int(node.id[1:])]
                 return atom if isinstance(atom, float) else self.names[atom]
             case ast.UnaryOp():
-                value = self.build(node.operand, depth + 1)
+                value = self.build(node.operand, depth)
                 return -value if isinstance(node.op, ast.USub) else value
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 terms = self._chain(node, ast.Add, ast.Sub, depth)
                 return self._join([-v if inverse else v for v, inverse in terms], sum, sympy.Add)
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                parts = self._chain(node, ast.Mult, ast.Div, depth)
-                factors = [1 / v if inverse else v for v, inverse in parts]
-                return self._join(factors, math.prod, sympy.Mul)
+                return self._product(self._factors(node, depth))
+            case ast.BinOp(op=ast.MatMult()):
+                # In s*A@x the number s may vary although a matrix may not, so it is kept apart.
+                factors = self._factors(node.left, depth)
+                varying = [v for v in factors if isinstance(v, sympy.Expr)]
+                left = self._product([v for v in factors if not isinstance(v, sympy.Expr)])
+                product = shapes.product(left, self._numeric(self.build(node.right, depth)))
+                return self._product([*varying, product])
             case ast.BinOp(op=ast.Pow()):
-                return self._power(*(self.build(v, depth + 1) for v in (node.left, node.right)))
+                return self._power(*(self.build(v, depth) for v in (node.left, node.right)))
             case ast.Call(func=ast.Name(id=leaf), keywords=[]):
-                arguments = [self.build(argument, depth + 1) for argument in node.args]
+                arguments = [self.build(argument, depth) for argument in node.args]
                 return self._call(str(self.atoms[int(leaf[1:])]), arguments)
         raise InputError(
-            "only + - * / ^ and functions can be used. Write every product with *, and decimals "
-            "with a point."
+            "only + - * / ^ @ and functions can be used. Write every product with *, and "
+            "decimals with a point."
         )
 
     def _chain(
@@ -172,37 +195,69 @@ class _Builder:
         """The operands of a long sum or product, which is not nested in any user's eyes."""
         parts = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, direct | inverse):
-            parts.append((self.build(node.right, depth + 1), isinstance(node.op, inverse)))
+            parts.append((self.build(node.right, depth), isinstance(node.op, inverse)))
             node = node.left
-        return [(self.build(node, depth + 1), False), *reversed(parts)]
+        return [(self.build(node, depth), False), *reversed(parts)]
 
-    @staticmethod
-    def _join(parts: list[Any], numeric: Callable[..., Any], symbolic: Callable[..., Any]) -> Any:
-        number = float(numeric(part for part in parts if isinstance(part, float)))
+    def _factors(self, node: ast.expr, depth: int) -> list[Any]:
+        parts = self._chain(node, ast.Mult, ast.Div, depth)
+        return [1 / v if inverse else v for v, inverse in parts]
+
+    def _product(self, factors: list[Any]) -> Any:
+        return self._join(factors, math.prod, sympy.Mul)
+
+    def _join(self, parts: list[Any], fold: Callable[..., Any], symbolic: Any) -> Any:
+        if vectors := self._vectors(parts):
+            nodes = [part for part in vectors if isinstance(part, Node)]
+            fixed = fold(part for part in vectors if not isinstance(part, Node))
+            return (total if fold is sum else fold)([fixed, *nodes])
+        number = float(fold(part for part in parts if isinstance(part, float)))
         rest = [part for part in parts if not isinstance(part, float)]
         if not rest:
             return number
         joined = symbolic(exact(number), *rest)
         return float(joined) if joined.is_number else joined
 
-    @staticmethod
-    def _power(base: Any, exponent: Any) -> Any:
+    def _power(self, base: Any, exponent: Any) -> Any:
         if isinstance(exponent, float):
             if isinstance(base, float):
                 return math.pow(base, exponent)
-            inner = [abs(float(p.exp)) for p in base.atoms(sympy.Pow) if p.exp.is_number]
-            size = abs(exponent) * max([1.0, *inner])
+            powers = base.atoms(sympy.Pow) if isinstance(base, sympy.Expr) else []
+            size = abs(exponent) * max(
+                [1.0, *(abs(float(p.exp)) for p in powers if p.exp.is_number)]
+            )
             caps.refuse_past(caps.EXPONENT, size, "the exponent", "Use a smaller power.")
+        if vectors := self._vectors([base, exponent]):
+            return np.power(*vectors)
         return exact(base) ** exact(exponent)
 
     def _call(self, name: str, arguments: list[Any]) -> Any:
-        if name not in FUNCTIONS:
+        if name not in (*_FUNCTIONS, "sum"):
             if name in self.names or name[0].isdigit():
                 raise InputError(f"'{name}' is not a function. Write every product with *.")
-            raise InputError(f"the function '{name}' is unknown. {suggest(name, FUNCTIONS)}")
-        symbolic, numeric, count = FUNCTIONS[name]
+            known = [*_FUNCTIONS, "sum"]
+            raise InputError(f"the function '{name}' is unknown. {suggest(name, known)}")
+        count = 1 if name == "sum" else _FUNCTIONS[name][2].nin
         if len(arguments) != count:
             raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}.")
+        if name == "sum":
+            return arguments[0].sum() if shapes.shape_of(arguments[0]) else arguments[0]
+        symbolic, numeric, elementwise = _FUNCTIONS[name]
+        if vectors := self._vectors(arguments):
+            return elementwise(*vectors)
         if all(isinstance(argument, float) for argument in arguments):
             return float(numeric(*arguments))
         return symbolic(*map(exact, arguments))
+
+    def _vectors(self, operands: list[Any]) -> Sequence[Any]:
+        """The operands as floats, arrays and nodes, unless all of them are plain numbers."""
+        if not any(isinstance(operand, np.ndarray | Node) for operand in operands):
+            return []
+        return shapes.matched([*map(self._numeric, operands)])
+
+    def _numeric(self, value: Any) -> Any:
+        return to_graph([value], self._leaves)[0] if isinstance(value, sympy.Expr) else value
+
+    @cached_property
+    def _leaves(self) -> dict[Node, tuple[sympy.Symbol, ...]]:
+        return leaves_of(self.names.values())

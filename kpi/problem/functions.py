@@ -1,4 +1,4 @@
-"""A plant or a state cost given as a Python function, and derivatives by differences."""
+"""A plant or a cost given as a Python function: traced if it can be, and else called back."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,28 +9,68 @@ import numpy as np
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array, RowFunction
 from kpi.numerics.function import Function
-from kpi.numerics.graph import Node, call, total
+from kpi.numerics.graph import Node, call, join, total
+from kpi.problem.tracing import trace
+
+_BEYOND = 1, 3, 30  # paths leave the region, so a trace is checked on these multiples of it
 
 
-def difference_jacobian(function: RowFunction, x: Array, scale: Array, step: float) -> Array:
-    """Fourth-order central differences, with steps of ``step`` times each state's scale."""
-    moves = np.diag(step * scale)
+def as_graph(function: Callable[..., Any], width: int, *probes: Array) -> Function:
+    """``function`` takes the states and perhaps the inputs, of which ``probes`` holds rows."""
+    rows = _by_rows(function, width, *probes)
+    sizes = [part.shape[1] for part in probes]
+    with suppress(Exception):  # the function may raise anything at numbers without a value
+        traced = Function.of(lambda *args: trace(function, *args), *sizes)
+        wider = ([part[0] + reach * (part - part[0]) for part in probes] for reach in _BEYOND)
+        if all(_agree(traced(*points), rows(*points)) for points in wider):
+            return traced
+    if len(probes) == 2 and (split := _affine(rows, width, *probes)):
+        return split
+    scale = np.concatenate([np.ptp(part, axis=0) / 2 for part in probes])
 
-    def spread(times: int) -> Array:
-        return function(x + times * moves) - function(x - times * moves)
+    def scaled(points: Array) -> Array:
+        return rows(*np.split(points * scale, sizes[:-1], axis=1))
 
-    return (8 * spread(1) - spread(2)).T / (12 * step * scale)
-
-
-def difference_hessian(function: RowFunction, x: Array, scale: Array) -> Array:
-    def gradients(points: Array) -> Array:
-        return np.array([difference_jacobian(function, point, scale, 1e-4) for point in points])
-
-    hessian = difference_jacobian(gradients, x, scale, 1e-4)
-    return (hessian + hessian.T) / 2
+    return Function.of(lambda *args: call(scaled, join(args) / scale, width), *sizes)
 
 
-def by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callable[..., Array]:
+def _agree(values: Array, expected: Array) -> bool:
+    known = np.isfinite(expected)
+    if values.shape != expected.shape or (np.isfinite(values) != known).any():
+        return False
+    usual = np.median(np.abs(np.where(known, expected, 0)), axis=0)
+    return bool((np.abs(values - expected) <= 1e-9 * (np.abs(expected) + usual))[known].all())
+
+
+def _affine(rate: Callable[..., Array], width: int, x: Array, trial: Array) -> Function | None:
+    """The function as f(x) + g(x)a, found by moving each input, if that is what it is."""
+    scale, count = np.ptp(x, axis=0) / 2, trial.shape[1]
+    moves = np.vstack([np.zeros(count), np.eye(count)])
+
+    def fields(scaled: Array) -> Array:
+        """For each row, the drift and then each input's gain."""
+        points = np.tile(scaled * scale, (len(moves), 1)), np.repeat(moves, len(scaled), axis=0)
+        drift, *moved = rate(*points).reshape(len(moves), len(scaled), width)
+        steps = zip(moved, moves.max(axis=0), strict=True)
+        return np.hstack([drift, *((pushed - drift) / step for pushed, step in steps)])
+
+    def split(x: Node, inputs: Node) -> Node:
+        parts = call(fields, x / scale, width * (1 + count))
+        drift, *gains = (parts[first : first + width] for first in range(0, parts.size, width))
+        return total([drift, *(gain * a for gain, a in zip(gains, inputs, strict=True))])
+
+    sizes = np.nan_to_num(np.abs(fields(x / scale))).max(axis=0).reshape(1 + count, width)
+    size = sizes[0] + sizes[1:].max(axis=0)
+    # An input in small units moves the rate by less than the drift's round-off: move it more.
+    share = np.nan_to_num(sizes[1:] / size).max(axis=1)
+    moves /= np.where((share > 0) & (share < 1e-3), share, 1)
+    function = Function.of(split, x.shape[1], count)
+    expected = rate(x, trial)
+    close = np.abs(function(x, trial) - expected) <= 1e-8 * (size + np.abs(expected))
+    return function if (close == np.isfinite(expected)).all() else None
+
+
+def _by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callable[..., Array]:
     """Turn a function of single points into one of rows, giving (rows, width).
 
     Code such as ``[x[1], -np.sin(x[0]) + u[0]]`` takes all the points at once as columns,
@@ -73,54 +113,19 @@ def by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callabl
     return looped
 
 
-class FunctionPlant:
-    """A plant from ``dynamics(x, u)`` or ``dynamics(x, u, w)``, split by moving each input."""
+def _difference_jacobian(function: RowFunction, x: Array, scale: Array, step: float) -> Array:
+    """Fourth-order central differences, with steps of ``step`` times each state's scale."""
+    moves = np.diag(step * scale)
 
-    linear = False
+    def spread(times: int) -> Array:
+        return function(x + times * moves) - function(x - times * moves)
 
-    def __init__(
-        self, dynamics: Callable[..., Any], controls: int, disturbances: int, probes: Array
-    ) -> None:
-        def rate(x: Array, inputs: Array) -> Any:
-            u, w = inputs[:controls], inputs[controls:]
-            return dynamics(x, u, w) if disturbances else dynamics(x, u)
+    return (8 * spread(1) - spread(2)).T / (12 * step * scale)
 
-        count = controls + disturbances
-        trial = np.random.default_rng(0).uniform(-3, 3, (len(probes), count))
-        self._scale = np.ptp(probes, axis=0) / 2
-        self._rate = by_rows(rate, probes.shape[1], probes, trial)
-        self._moves = np.vstack([np.zeros(count), np.eye(count)])
-        drift, gain = self.fields(probes)
-        # An input in small units moves the rate by less than the drift's round-off: move it more.
-        size = np.abs(drift).max(axis=0) + np.abs(gain).max(axis=(0, 2))
-        share = np.nan_to_num(np.abs(gain).max(axis=0) / size[:, None]).max(axis=0)
-        self._moves /= np.where((share > 0) & (share < 1e-3), share, 1)
-        drift, gain = self.fields(probes)
-        miss = self._rate(probes, trial) - drift - np.einsum("rij,rj->ri", gain, trial)
-        if (np.abs(miss) > 1e-8 * size).any():
-            raise InputError(
-                "the function is not affine in its inputs. An input may only be multiplied by a "
-                "function of the states. Use 'limits' for saturation."
-            )
-        self.rate = Function.of(self._as_node, probes.shape[1], count)
 
-    def _as_node(self, x: Node, inputs: Node) -> Node:
-        parts = call(self._flat_fields, x / self._scale, x.size * (1 + inputs.size))
-        drift, *gains = (parts[first : first + x.size] for first in range(0, parts.size, x.size))
-        return total([drift, *(gain * a for gain, a in zip(gains, inputs, strict=True))])
+def difference_hessian(function: RowFunction, x: Array, scale: Array) -> Array:
+    def gradients(points: Array) -> Array:
+        return np.array([_difference_jacobian(function, point, scale, 1e-4) for point in points])
 
-    def _flat_fields(self, scaled: Array) -> Array:
-        drift, gain = self.fields(scaled * self._scale)
-        return np.hstack([drift, *gain.transpose(2, 0, 1)])
-
-    def fields(self, x: Array) -> tuple[Array, Array]:
-        moves = self._moves
-        rates = self._rate(np.tile(x, (len(moves), 1)), np.repeat(moves, len(x), axis=0))
-        rates = rates.reshape(len(moves), *x.shape)
-        return rates[0], (rates[1:] - rates[0]).transpose(1, 2, 0) / moves.max(axis=0)
-
-    def jacobian(self, x: Array, inputs: Array) -> Array:
-        def rate(points: Array) -> Array:
-            return self._rate(points, np.tile(inputs, (len(points), 1)))
-
-        return difference_jacobian(rate, x, self._scale, 1e-4)
+    hessian = _difference_jacobian(gradients, x, scale, 1e-4)
+    return (hessian + hessian.T) / 2

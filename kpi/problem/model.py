@@ -1,6 +1,8 @@
 """`Model`: a user's keys, checked and turned into a plant, a cost and a region."""
 
+import hashlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpi.errors import InputError, at
-from kpi.numerics.game import Game
-from kpi.problem import equilibrium, parts
+from kpi.numerics.arrays import Array
+from kpi.numerics.game import Frame, Game
+from kpi.problem import parts
 from kpi.problem.angles import check_periodic
+from kpi.problem.equilibrium import check_in_region, solve_rest
 from kpi.problem.names import check_names
-from kpi.problem.schema import ProblemKeys, plain
-from kpi.problem.weights import control_weight, state_cost
+from kpi.problem.plant import check_finite, refuse_poles
+from kpi.problem.probes import probe_inputs, probe_states
+from kpi.problem.rest_points import RestPoints
+from kpi.problem.schema import CostKeys, ProblemKeys, plain
+from kpi.problem.scope import read_constants, read_scopes, with_files_read
+from kpi.problem.starts import box_around, read_starts
+from kpi.problem.weights import read_cost
 
 
 class Model:
@@ -30,36 +39,101 @@ class Model:
         self.labels: dict[str, str] = {}  # python-control's, where they are no names
         self.folder = (source.parent if source else Path()).absolute()
         with at(source), np.errstate(all="ignore"):
-            keys = self.keys = ProblemKeys.checked(given)
+            keys = self.keys = with_files_read(ProblemKeys.checked(given), self.folder)
             check_names(keys)
             self.states, self.controls = tuple(keys.states), tuple(keys.controls)
             self.disturbances = tuple(keys.disturbances)
-            self.gamma, scope = parts.read_constants(keys)
-            self.scope = scope
-            self.frame, self.given_trim = parts.read_frame(keys, scope)
-            probes = equilibrium.probe_states(self.frame.region, self.frame.rest)
-            with at("limits"):
-                self.limits = parts.read_box(keys.limits or {}, keys.controls, scope, infinite=True)
-            with at("cost.state"):
-                self.state_cost = state_cost(
-                    keys.cost.state, scope, keys.states, self.frame.rest, probes
-                )
-            turning = self.frame.angles, self.states, probes
-            check_periodic(self.state_cost.function, ["cost.state"], *turning)
-            with at("cost.control"):
-                self.control_weight = control_weight(keys.cost.control, scope, len(keys.controls))
-            self.exact_value = parts.read_exact_value(keys, scope, probes)
-            plant = self.known_plant = parts.read_plant(keys, scope, probes, function, learned)
+            self.vectors = keys.states.vectors
+            self.gamma, constants = read_constants(keys)
+            self.scope, self.scope_with_inputs = read_scopes(keys, constants)
+            self._read_boxes()
+            probes = self._read_plant()
+            controls = self._probe_inputs(len(probes))[:, : len(self.controls)]
+            controls[0] = self._trim
+            cost = read_cost(keys, self.scope_with_inputs, probes, controls)
+            self.running_cost, self.separable = cost.running, cost.separable
+            self.state_cost, self.control_weight = cost.state, cost.control_weight
+            self.cross_weight = cost.cross_weight
+            place = "cost.state" if isinstance(keys.cost, CostKeys) else "cost"
+            check_periodic(cost.running, [place], self.frame.angles, self.states, probes, controls)
+            self.exact_value = parts.read_exact_value(keys, self.scope, probes)
+            parts.refuse_unsolved(self)
             self.known_game: Game | None = None
             if keys.data is None or learned is not None:
-                equilibrium.check_finite(plant, keys.states, probes)
-                inputs = np.random.default_rng(0).random((len(probes), plant.rate.inputs[1].size))
-                places = [f"dynamics.{name}" for name in self.states]
-                check_periodic(plant.rate, places, *turning, inputs)
-                trim = equilibrium.trim(plant, keys.states, probes, self.given_trim)
                 weights = self.state_cost, self.control_weight
-                self.known_game = Game(self.frame, plant, trim, *weights, self.gamma, self.limits)
+                self.known_game = Game(
+                    self.frame, self.known_plant, self._trim, *weights, self.gamma, self.limits
+                )
                 parts.check_game(keys, self.known_game)
+
+    def _read_boxes(self) -> None:
+        """The limits, the starts, and a frame about the set point as far as that is given."""
+        keys, scope, n = self.keys, self.scope, len(self.states)
+        with at("limits"):
+            limits = parts.read_box(keys.limits or {}, [keys.controls, keys.states], scope, True)
+        self.limits, self.state_limits = np.split(limits, [len(self.controls)])
+        with at("starts"):
+            self.starts = None if keys.starts is None else read_starts(keys.starts, scope, n)
+        self._set_point = parts.read_set_point(keys, scope)
+        self.given_trim, rest = self._set_point[n:], np.nan_to_num(self._set_point[:n])
+        self.boxed = keys.region is not None
+        if self.boxed:
+            with at("region"):
+                region = parts.read_box(keys.region, [keys.states], scope, infinite=False)
+            check_in_region(self.states, rest if keys.data else self._set_point[:n], region)
+        elif self.starts is None:
+            raise InputError("region: this key is missing. Add it, or give 'starts'.")
+        else:
+            region = box_around(self.starts, rest, keys.states)
+        self.frame = Frame(np.clip(rest, *region.T), region, parts.read_angles(keys))
+
+    def _read_plant(self) -> Array:
+        """The plant, and where it rests. Returns the states at which to check the cost."""
+        keys, n, probes = self.keys, len(self.states), self._probe_states()
+        inputs = self._probe_inputs(len(probes))
+        plant = self.known_plant = parts.read_plant(
+            keys, self.scope_with_inputs, (probes, inputs), self.function, self.learned
+        )
+        self._trim = np.nan_to_num(self.given_trim)
+        self.notes: list[str] = []
+        if keys.data is None or self.learned is not None:
+            if plant.affine.all():
+                check_finite(plant, self.states, probes, inputs[0])
+            bounds = np.vstack([self.frame.region, self.limits])
+            search = RestPoints(plant.rate, probes, bounds, self.frame.angles)
+            names = self.states + self.controls
+            point, self.notes = solve_rest(plant, names, self._set_point, search, not keys.data)
+            rest, self._trim = np.split(point, [n])
+            self.frame = replace(self.frame, rest=rest)
+            if not self.boxed and self.starts is not None:
+                self.frame = replace(self.frame, region=box_around(self.starts, rest, keys.states))
+            self.known_plant, probes = plant.about(self._trim), self._probe_states()
+            resting = np.r_[self._trim, np.zeros(len(self.disturbances))]
+            check_finite(plant, self.states, probes, resting)
+            places = [f"dynamics.{name}" for name in self.states]
+            check_periodic(plant.rate, places, self.frame.angles, self.states, probes, inputs)
+            if self.function is None:
+                bounded = np.isfinite(self._input_limits).all(axis=1)
+                names += self.disturbances
+                refuse_poles(plant, names, probes, np.where(bounded, inputs, resting))
+        parts.check_state_limits(keys, self.frame, self.state_limits)
+        return probes
+
+    def _probe_states(self) -> Array:
+        return probe_states(self.frame.region, self.frame.rest, None if self.boxed else self.starts)
+
+    def _probe_inputs(self, count: int) -> Array:
+        return probe_inputs(self._input_limits, count)
+
+    @property
+    def _input_limits(self) -> Array:
+        return np.vstack([self.limits, np.tile([-np.inf, np.inf], (len(self.disturbances), 1))])
+
+    @property
+    def coded(self) -> bool:
+        """Whether the plant or the cost was given as a Python function."""
+        cost = self.keys.cost
+        return self.function is not None or callable(getattr(cost, "state", cost))
 
     @property
     def game(self) -> Game:
@@ -80,8 +154,14 @@ class Model:
         return {name: (low, high) for name, (low, high) in pairs}
 
     def definition(self) -> dict[str, Any]:
-        """The keys as given, in types that JSON can hold."""
+        """The keys as given, with the numbers of array files, in types that JSON can hold."""
         return plain(self.keys.model_dump(exclude_unset=True))
+
+    def brief_definition(self) -> dict[str, Any]:
+        """The same to label a run: each parameter's value, and a digest in place of an array."""
+        keys = self.definition()
+        keys["parameters"] = {name: _label(self.scope[name]) for name in self.keys.parameters}
+        return keys if self.starts is None else keys | {"starts": _label(self.starts)}
 
     def replace(self, **keys: Any) -> "Model":
         function = None if "dynamics" in keys else self.function
@@ -97,3 +177,10 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.definition(), self.source, self.function, self.learned)
+
+
+def _label(value: Array | float) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    shape = "x".join(map(str, value.shape))
+    return f"array {shape} {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"

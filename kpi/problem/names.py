@@ -7,9 +7,8 @@ from numpy.typing import ArrayLike
 
 from kpi.errors import InputError, suggest
 from kpi.numerics.arrays import Array
-from kpi.problem import caps
-from kpi.problem.expressions import spelling
-from kpi.problem.schema import ProblemKeys
+from kpi.problem.schema import Declared, ProblemKeys
+from kpi.problem.syntax import spelling
 
 
 def as_rows(given: ArrayLike, names: Sequence[str], what: str) -> Array:
@@ -33,13 +32,22 @@ def position(name: str, names: Sequence[str]) -> int:
     return spelled.index(spelling(name))
 
 
+def positions(name: str, *groups: Declared) -> list[int]:
+    """Of a variable or of a vector's entries, among these groups in a row."""
+    known: dict[str, list[int]] = {}
+    first = 0
+    for group in groups:
+        known |= {entry: [first + k] for k, entry in enumerate(group)}
+        known |= {vector: [first + k for k in own] for vector, own in group.vectors.items()}
+        first += len(group)
+    return known.get(name) or [*known.values()][position(name, [*known])]
+
+
 def check_names(keys: ProblemKeys) -> None:
     seen: dict[str, str] = {}
-    for key in ("states", "controls", "disturbances", "parameters"):
+    for key in ("states", "controls", "disturbances", "parameters", "definitions"):
         names = getattr(keys, key)
-        if key != "parameters":
-            caps.refuse_past(caps.VARIABLES, len(names), f"{key}: the count", "Reduce the model.")
-        for name in names:
+        for name in (*getattr(names, "vectors", ()), *names):
             if not (spelling(name).isidentifier() and spelling(name).replace("_", "a").isalnum()):
                 garbled = "" if name.isascii() else " If it looks garbled, save the file as UTF-8."
                 raise InputError(

@@ -1,7 +1,6 @@
-"""From a problem's keys to its parts: constants, region, plant, and the game that joins them."""
+"""From a problem's keys to its parts: boxes, the set point, the plant, and checks of the game."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,71 +8,71 @@ import sympy
 
 from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
-from kpi.numerics.game import Frame, Game, Plant
-from kpi.problem.angles import read_angles
-from kpi.problem.expressions import Scope, constant, parse, variables
+from kpi.numerics.function import Function
+from kpi.numerics.game import Frame, Game
+from kpi.numerics.graph import Node, constant, join, total
+from kpi.problem.equations import Probes, solved_rates
+from kpi.problem.expressions import Scope, array, graph, parse
 from kpi.problem.formulas import on_rows, point_text
-from kpi.problem.functions import FunctionPlant
-from kpi.problem.names import position
-from kpi.problem.plant import EquationPlant
-from kpi.problem.schema import ProblemKeys
+from kpi.problem.functions import as_graph
+from kpi.problem.names import positions
+from kpi.problem.plant import Plant
+from kpi.problem.schema import Declared, ProblemKeys
+from kpi.problem.shapes import fitted
+from kpi.problem.symbols import INPUTS, STATES, leaf
 
 
-def read_constants(keys: ProblemKeys) -> tuple[float, dict[str, sympy.Expr | float]]:
-    """Gamma, and the scope in which expressions of the states are read."""
-    scope: dict[str, sympy.Expr | float] = {}
-    for name, text in keys.parameters.items():
-        with at(f"parameters.{name}"):
-            scope[name] = constant(text, scope)
-    with at("gamma"):
-        if keys.gamma is None and keys.disturbances:
-            raise InputError("a plant with disturbances needs gamma. Give a number, or .inf.")
-        gamma = math.inf if keys.gamma is None else constant(keys.gamma, scope, True)
-        if not (1e-100 < gamma < 1e100 or gamma == math.inf):
-            raise InputError(f"must be positive, not {gamma:g}. Use .inf for no adversary.")
-        if math.isfinite(gamma) and not keys.disturbances:
-            raise InputError("there is nothing to attenuate. Add 'disturbances', or drop gamma.")
-    if keys.gamma is not None:
-        declared = {*keys.states, *keys.controls, *keys.disturbances}
-        scope = {name: gamma for name in ("gamma", "γ") if name not in declared} | scope
-    return gamma, scope | dict(zip(keys.states, variables("x", len(keys.states)), strict=True))
+def _by_name(given: Mapping[str, Any], *groups: Declared) -> list[tuple[str, list[int], Any]]:
+    """Whole vectors come first, so that an entry that is named too overrides its vector."""
+    named = [(name, positions(name, *groups), value) for name, value in given.items()]
+    return sorted(named, key=lambda item: -len(item[1]))
 
 
-def read_frame(keys: ProblemKeys, scope: Scope) -> tuple[Frame, Array]:
-    """The region around the equilibrium, and the controls at rest, NaN where they are not given."""
-    with at("region"):
-        region = read_box(keys.region, keys.states, scope, infinite=False)
-    rest = np.r_[np.zeros(len(keys.states)), np.full(len(keys.controls), np.nan)]
-    for name, text in keys.equilibrium.items():
-        with at("equilibrium"):
-            index = position(name, keys.states + keys.controls)
-        with at(f"equilibrium.{name}"):
-            rest[index] = constant(text, scope)
-    rest, trim = np.split(rest, [len(keys.states)])
-    for name, x, (low, high) in zip(keys.states, rest, region, strict=True):
-        if not low <= x <= high:
-            raise InputError(
-                f"region: {name} spans [{low:g}, {high:g}], which leaves out its equilibrium "
-                f"{x:g}. Give {name} under 'equilibrium' (a state left out is 0), or widen the "
-                "region. From rough values, kpi suggests a state at which the plant can rest."
-            )
-    with at("angles"):
-        return Frame(rest, region, read_angles(keys.angles, keys.states)), trim
-
-
-def read_box(given: Any, names: Sequence[str], scope: Scope, infinite: bool) -> Array:
+def read_box(given: Any, groups: list[Declared], scope: Scope, infinite: bool) -> Array:
+    """For the groups in a row. A bare pair is for the first group."""
+    names = [name for group in groups for name in group]
     box = np.tile([-np.inf, np.inf], (len(names), 1))
-    pairs = given if isinstance(given, dict) else dict.fromkeys(names, given)
-    for name, pair in pairs.items():
-        index = position(name, names)
+    bare = [(None, [*range(len(groups[0]))], given)]
+    for name, own, pair in _by_name(given, *groups) if isinstance(given, dict) else bare:
         with at(name):
-            low, high = box[index] = [constant(end, scope, infinite) for end in pair]
-            if not low < high:
-                raise InputError(f"[{low:g}, {high:g}] is empty. Put the lower end first.")
+            box[own] = np.transpose([fitted(array(e, scope, infinite), len(own)) for e in pair])
+            for low, high in box[own]:
+                if not low < high:
+                    raise InputError(f"[{low:g}, {high:g}] is empty. Put the lower end first.")
     if not infinite and not np.isfinite(box).all():
         missing = names[int(np.argmin(np.isfinite(box[:, 0])))]
         raise InputError(f"the state '{missing}' has no range. Give it [low, high].")
     return box
+
+
+def read_set_point(keys: ProblemKeys, scope: Scope) -> Array:
+    """The states and then the controls at rest, with NaN for each that is left out."""
+    point = np.full(len(keys.states + keys.controls), np.nan)
+    with at("equilibrium"):
+        named = _by_name(keys.equilibrium, keys.states, keys.controls)
+    for name, own, value in named:
+        with at(f"equilibrium.{name}"):
+            point[own] = fitted(array(value, scope), len(own))
+    return point
+
+
+def read_angles(keys: ProblemKeys) -> tuple[int, ...]:
+    with at("angles"):
+        return tuple(sorted({k for name in keys.angles for k in positions(name, keys.states)}))
+
+
+def check_state_limits(keys: ProblemKeys, frame: Frame, limits: Array) -> None:
+    for index, (low, high) in enumerate(limits):
+        name, x = keys.states[index], frame.rest[index]
+        if index in frame.angles and np.isfinite([low, high]).any():
+            raise InputError(
+                f"limits: {name} cannot both wrap and have limits. Take it out of 'angles'."
+            )
+        if not low <= x <= high:
+            raise InputError(
+                f"limits: {name} is {x:g} at the equilibrium, which is outside [{low:g}, "
+                f"{high:g}]. Widen the limits, or move the equilibrium."
+            )
 
 
 def read_exact_value(keys: ProblemKeys, scope: Scope, probes: Array) -> sympy.Expr | None:
@@ -91,33 +90,50 @@ def read_exact_value(keys: ProblemKeys, scope: Scope, probes: Array) -> sympy.Ex
 def read_plant(
     keys: ProblemKeys,
     scope: Scope,
-    probes: Array,
+    probes: tuple[Array, Array],
     function: Callable[..., Any] | None,
     learned: dict[str, Any] | None,
 ) -> Plant:
     """The plant as far as it is known, which for logs not yet learned is a part of it."""
+    n, m = len(keys.states), len(keys.controls)
     if function is not None:
+        parts = 1 + bool(keys.disturbances)
         with at("dynamics"):
-            return FunctionPlant(function, len(keys.controls), len(keys.disturbances), probes)
-    inputs = keys.controls + keys.disturbances
-    scope = {**scope, **dict(zip(inputs, variables("a", len(inputs)), strict=True))}
-    rates: dict[int, sympy.Expr] = {}
-    for equations in (keys.dynamics, learned["dynamics"] if learned else {}):
-        for name, text in equations.items():
-            with at("dynamics"):
-                index = position(name, keys.states)
-            with at(f"dynamics.{name}"):
-                rates[index] = rates.get(index, 0) + parse(text, scope)
-    for index, name in enumerate(keys.states):
-        if index not in rates and keys.data is None:
-            raise InputError(
-                f"dynamics: the state '{name}' has no equation. Add one, or learn the plant from "
-                "'data'."
-            )
-    ordered = [rates.get(index, sympy.S.Zero) for index in range(len(keys.states))]
-    plant = EquationPlant(ordered, keys.states, inputs)
-    plant.refuse_poles(probes)
-    return plant
+            return Plant(as_graph(lambda x, a: function(x, *(a[:m], a[m:])[:parts]), n, *probes))
+    variables = leaf(STATES, n), leaf(INPUTS, m + len(keys.disturbances))
+    if isinstance(keys.dynamics, list):
+        where = Probes(variables, *probes, keys.states)
+        rates = solved_rates(keys.dynamics, scope, keys.states.vectors, where, bool(keys.data))
+    else:
+        rates = dict(_named_rates(keys.dynamics, keys.states, scope))
+    missing = sorted({*range(n)}.difference(*rates))
+    if missing and keys.data is None:
+        raise InputError(
+            f"dynamics: the state '{keys.states[missing[0]]}' has no equation. Add one, or learn "
+            "the plant from 'data'."
+        )
+    sets = [rates, dict(_named_rates(learned["dynamics"] if learned else {}, keys.states, scope))]
+    return Plant(Function(variables, total([_in_a_row(rates, n) for rates in sets])))
+
+
+def _named_rates(
+    given: Mapping[str, Any], states: Declared, scope: Scope
+) -> Iterator[tuple[tuple[int, ...], Node]]:
+    with at("dynamics"):
+        named = _by_name(given, states)
+    done: set[int] = set()
+    for name, own, text in named:
+        with at(f"dynamics.{name}"):
+            if done.intersection(own):
+                raise InputError("this state has a rate already. Give each state one.")
+            done.update(own)
+            rate = graph(text, scope, len(own))
+        yield tuple(own), rate
+
+
+def _in_a_row(rates: Mapping[tuple[int, ...], Node], count: int) -> Node:
+    zeros = {(index,): constant(0) for index in {*range(count)}.difference(*rates)}
+    return join(rate for _, rate in sorted({**rates, **zeros}.items(), key=lambda item: item[0]))
 
 
 def check_game(keys: ProblemKeys, game: Game) -> None:
@@ -133,3 +149,13 @@ def check_game(keys: ProblemKeys, game: Game) -> None:
             f"dynamics.{keys.states[smooth.argmin()]}: has no finite slope at the equilibrium. "
             "Smooth it there, or move the equilibrium."
         )
+
+
+def refuse_unsolved(model: Any) -> None:
+    if not model.known_plant.affine.all():
+        name = (model.controls + model.disturbances)[model.known_plant.affine.argmin()]
+        raise InputError(f"dynamics: not affine in '{name}', which no solver takes.")
+    if not model.separable:
+        raise InputError("cost: is not q(x) + u'Ru, which is all that the solvers take.")
+    if np.isfinite(model.state_limits).any():
+        raise InputError("limits: no solver keeps limits on states.")

@@ -1,77 +1,127 @@
-"""The plant x' = f(x) + g(x)u + h(x)w, in the user's coordinates."""
+"""The plant x' = F(x, u, w) as a graph, in the user's coordinates, and its checks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import sympy
 
 from kpi.errors import InputError
-from kpi.numerics.arrays import Array
+from kpi.numerics.arrays import Array, push
 from kpi.numerics.function import Function
-from kpi.numerics.graph import join
-from kpi.problem.expressions import variables
-from kpi.problem.formulas import bound, degree_at_most, derivative, on_rows, point_text, to_graph
+from kpi.numerics.graph import Node, apply, join
+from kpi.problem.formulas import point_text
+from kpi.problem.slopes import Slopes, columns
+from kpi.problem.structure import degrees
+from kpi.problem.symbols import INPUTS, STATES, from_graph, variables, written_length
+
+_LONGEST = 1000  # operands of a rate that is written out
 
 
-class EquationPlant:
-    """A plant from one expression a state, in the states x0, x1, ... and inputs a0, a1, ..."""
+class Plant:
+    """``rate`` takes the states, and the controls followed by the disturbances."""
 
-    def __init__(
-        self, rates: Sequence[sympy.Expr], states: Sequence[str], inputs: Sequence[str]
-    ) -> None:
-        self._states = states
-        self._x, a = variables("x", len(states)), variables("a", len(inputs))
-        self.rates = tuple(rates)
-        self.gain = tuple(tuple(derivative(rate, symbol) for symbol in a) for rate in rates)
-        for state, rate, row in zip(states, rates, self.gain, strict=True):
-            jumps = set().union(*(jump.free_symbols for jump in rate.atoms(sympy.sign)))
-            for name, symbol, entry in zip(inputs, a, row, strict=True):
-                if symbol in jumps or entry.free_symbols.intersection(a):
-                    raise InputError(
-                        f"dynamics.{state}: not affine in '{name}'. An input may only be "
-                        "multiplied by a function of the states. Use 'limits' for saturation, or "
-                        "make the input a state and control its rate."
-                    )
-        self.drift = tuple(rate.xreplace(dict.fromkeys(a, sympy.S.Zero)) for rate in rates)
-        entries = tuple(entry for row in self.gain for entry in row)
-        self._shape = len(states), len(inputs)
-        self._fixed_gain = None
-        if not any(entry.free_symbols for entry in entries):
-            self._fixed_gain = np.array(entries, dtype=float).reshape(self._shape)
-            entries = ()
-        self._evaluate = on_rows(self.drift + entries, len(states))
-        self.rate = Function.of(
-            lambda x, a: join(to_graph(rates, bound("x", x) | bound("a", a))), *self._shape
-        )
-        self.linear = not entries and all(degree_at_most(f, 1) for f in self.drift)
+    def __init__(self, rate: Function) -> None:
+        self.rate = rate
+        (x, a), (output,) = rate.inputs, rate.outputs
+        self.gain = columns(output, a)  # n entries for each input
+        self.linear = bool(degrees(output, {x: 1, a: 1}).max() <= 1)
+        self._fixed_gain = self.linear or not degrees(self.gain, {x: 1}).any()
+        self._about = np.zeros(a.size)
+        # An input is affine if it is only multiplied by a function of the states.
+        self.affine = np.full(a.size, degrees(output, {a: 1}).max() <= 1)
+        if not self.affine.all():
+            mixed = degrees(self.gain, {a: 1}).reshape(a.size, x.size).any(axis=1)
+            alone = np.array([degrees(output, {a: one}).max() <= 1 for one in np.eye(a.size)])
+            self.affine = alone & ~mixed
+
+    def about(self, trim: Array) -> Self:
+        """The same plant, whose `fields` are its tangent at this trim."""
+        plant = copy(self)
+        plant._about = np.where(self.affine, 0, np.r_[trim, np.zeros(len(self.affine) - len(trim))])
+        return plant
 
     def fields(self, x: Array) -> tuple[Array, Array]:
-        values = self._evaluate(x)
-        if self._fixed_gain is not None:
-            return values, self._fixed_gain
-        n = self._shape[0]
-        return values[:, :n], values[:, n:].reshape(len(x), *self._shape)
+        """The drift, (rows, n), and the gain, which is one (n, inputs) matrix if it can be."""
+        inputs = np.broadcast_to(self._about, (len(x), len(self._about)))
+        if self._fixed_gain and len(x):
+            drift = self.rate(x, inputs)
+            gain = self._both(x[:1], inputs[:1])[1].reshape(-1, x.shape[1]).T
+        else:
+            drift, gain = self._both(x, inputs)
+            gain = gain.reshape(*inputs.shape, x.shape[1]).mT
+        return (drift - push(gain, inputs) if self._about.any() else drift), gain
 
     def jacobian(self, x: Array, inputs: Array) -> Array:
-        def slopes(expressions: Sequence[sympy.Expr]) -> Array:
-            entries = tuple(derivative(e, symbol) for e in expressions for symbol in self._x)
-            return on_rows(entries, len(x))(x[None]).reshape(len(x), len(x))
+        return self._slopes.at(x, inputs)
 
-        jacobian = slopes(self.drift)
-        for index in np.flatnonzero(inputs):
-            jacobian = jacobian + inputs[index] * slopes([row[index] for row in self.gain])
-        return jacobian
+    def written(self, node: Node) -> list[sympy.Expr]:
+        """A part of the graph in the symbols x0, x1, ... and a0, a1, ..."""
+        pairs = zip(self.rate.inputs, (STATES, INPUTS), strict=True)
+        return from_graph(node, {whole: variables(prefix, whole.size) for whole, prefix in pairs})
 
-    def refuse_poles(self, probes: Array) -> None:
-        """A denominator that changes sign has a zero that no sample would hit."""
-        for state, rate in zip(self._states, self.rates, strict=True):
-            divisors = [p.base for p in rate.atoms(sympy.Pow) if p.exp.is_negative]
-            divisors += [sympy.cos(call.args[0]) for call in rate.atoms(sympy.tan)]
-            for divisor in sorted(divisors, key=str):
-                values = on_rows((divisor,), len(self._x))(probes)[:, 0]
-                if values.min() < 0 < values.max():
-                    near = point_text(self._states, probes[np.argmin(np.abs(values))])
-                    raise InputError(
-                        f"dynamics.{state}: not finite in the region, since it divides by zero "
-                        f"near {near}. Shrink the region, or mend the equation."
-                    )
+    @cached_property
+    def rates(self) -> tuple[sympy.Expr, ...]:
+        """Each rate written out, or as f(x0, x1, ...) where it cannot be or is too long."""
+        (rates,) = self.rate.outputs
+        unknown = sympy.Function("f")(*self.written(join(self.rate.inputs)))
+        if written_length(rates) <= _LONGEST:
+            return tuple(self.written(rates))
+        return tuple(
+            self.written(r)[0] if written_length(r) <= _LONGEST else unknown for r in rates
+        )
+
+    @cached_property
+    def _both(self) -> Function:
+        return Function(self.rate.inputs, (*self.rate.outputs, self.gain))
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        return Slopes(self.rate)
+
+
+def check_finite(plant: Plant, states: Sequence[str], probes: Array, inputs: Array) -> None:
+    finite = np.isfinite(plant.rate(probes, np.tile(inputs, (len(probes), 1))))
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise InputError(
+            f"dynamics.{states[column]}: not finite at {point_text(states, probes[row])}, which "
+            "is in the region. Shrink the region, or mend the equation."
+        )
+
+
+def refuse_poles(plant: Plant, names: Sequence[str], probes: Array, inputs: Array) -> None:
+    """A denominator that changes sign has a zero that no sample would hit.
+
+    ``names`` are those of the states and then the inputs, of which each probe has its own.
+    """
+    divisors = [*dict.fromkeys(_divisors(plant.rate))]
+    values = Function(plant.rate.inputs, join(part for _, part in divisors))(probes, inputs)
+    owners = [pair for pair in divisors for _ in range(pair[1].size)]
+    for (node, divisor), column in zip(owners, values.T, strict=True):
+        if column.min() < 0 < column.max():
+            state = names[int(degrees(plant.rate.outputs[0], {node: 1}).argmax())]
+            point = np.hstack([probes, inputs])[np.argmin(np.abs(column))]
+            by_input = degrees(divisor, {plant.rate.inputs[1]: 1}).any()
+            shown = slice(None if by_input else probes.shape[1])
+            raise InputError(
+                f"dynamics.{state}: not finite in the region, since it divides by zero near "
+                f"{point_text(names[shown], point[shown])}. Shrink the "
+                f"{'limits' if by_input else 'region'}, or mend the equation."
+            )
+
+
+def _divisors(rate: Function) -> Iterator[tuple[Node, Node]]:
+    """Each node that divides, with each factor that it divides by."""
+    for node in rate.nodes:
+        if node.op == "tan":
+            yield node, apply("cos", *node.args)
+        factors = {node.args[1]: None} if node.op == "divide" else {}
+        while factors:
+            factor, _ = factors.popitem()
+            if factor.op == "multiply":
+                factors |= dict.fromkeys(factor.args)
+            else:
+                yield node, factor

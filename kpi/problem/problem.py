@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpi.errors import InputError
-from kpi.numerics.arrays import Array, push
+from kpi.numerics.arrays import Array
 from kpi.problem.model import Model
 from kpi.problem.names import as_rows
 from kpi.problem.python_control import plant_keys
@@ -64,8 +64,8 @@ class Problem:
         if any(len(rows) not in (1, len(states)) for rows in given):
             raise InputError("u and w must have one row, or as many rows as x.")
         inputs = np.hstack([np.broadcast_to(rows, (len(states), rows.shape[1])) for rows in given])
-        drift, gain = self._model.game.plant.fields(states)
-        rate = drift + push(gain, inputs)
+        with np.errstate(all="ignore"):
+            rate = self._model.game.plant.rate(states, inputs)
         return rate if np.ndim(x) == 2 else rate[0]
 
     @property

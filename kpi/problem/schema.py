@@ -3,13 +3,13 @@
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
 import sympy
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Discriminator, Field, PlainSerializer, PlainValidator, Tag
 
 from kpi.errors import InputError, suggest
 from kpi.problem import caps
@@ -18,19 +18,23 @@ from kpi.problem import caps
 def plain(value: Any, depth: int = 0) -> Any:
     """Python input as the lists, dicts, numbers and text that a file would have given."""
     caps.refuse_past(caps.NESTING, depth, "the nesting", "Flatten the value.")
+    if hasattr(value, "toarray"):  # a sparse matrix
+        caps.refuse_large_array(math.prod(value.shape))
+        value = value.toarray()
     if isinstance(value, np.ndarray | np.generic | sympy.MatrixBase):
+        caps.refuse_large_array(math.prod(value.shape))
         value = value.tolist()
     if isinstance(value, Mapping):
         return {key: plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item, depth + 1) for item in value]
+        return [item if type(item) is float else plain(item, depth + 1) for item in value]
     if isinstance(value, sympy.Expr):
         return str(value).replace("Abs(", "abs(")
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def formula(value: Any) -> str | float:
-    if isinstance(value, str):
+    if isinstance(value, str) or (type(value) is float and math.isfinite(value)):
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"expected a number or an expression, not {_shown(value)}")
@@ -42,31 +46,72 @@ def formulas_as_text(values: list[Any]) -> list[str]:
     return [text if isinstance(text, str) else f"{text:.17g}" for text in map(formula, values)]
 
 
+def _formulas(value: Any) -> Any:
+    return [*map(_formulas, value)] if isinstance(value, list) else formula(value)
+
+
 def _weights(value: Any) -> Any:
-    if isinstance(value, list):
-        return [[*map(formula, row)] if isinstance(row, list) else formula(row) for row in value]
-    return value if callable(value) else formula(value)
+    return value if callable(value) else _formulas(value)
+
+
+def _dynamics(value: Any) -> Any:
+    if isinstance(value, dict):
+        return _each(formula, value)
+    equations = _listed(value)
+    if not isinstance(equations, list) or not all(isinstance(text, str) for text in equations):
+        raise ValueError(
+            "expected a rate for each state, as {x: v}, or a list of equations, as [x' = v], not "
+            f"{_shown(value)}"
+        )
+    return equations
+
+
+class Declared(list[str]):
+    """Names of variables. A vector is given as {x: 3}, and listed as x1, x2, x3."""
+
+    def __init__(self, given: Any = ()) -> None:
+        self.given = _listed(given) if given != () else []
+        self.vectors: dict[str, range] = {}
+        if not isinstance(self.given, list | dict):
+            raise ValueError(f"expected a list of names, or {{name: size}}, not {_shown(given)}")
+        for item in self.given if isinstance(self.given, list) else [self.given]:
+            if not isinstance(item, str | dict):
+                raise ValueError(f"expected a name, or {{name: size}}, not {_shown(item)}")
+            for name, count in item.items() if isinstance(item, dict) else [(item, 1)]:
+                size = whole_number(count, f"the size of '{name}'", 1)
+                caps.refuse_past(caps.VARIABLES, len(self) + size, "the count", "Reduce the model.")
+                if isinstance(item, dict):
+                    self.vectors[str(name)] = range(len(self), len(self) + size)
+                self += [item] if item is name else [f"{name}{k + 1}" for k in range(size)]
+
+
+def _some(value: Any) -> Declared:
+    if not (names := Declared(value)):
+        raise ValueError("give at least one name")
+    return names
 
 
 def _pair(value: Any) -> list[Any]:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError(f"expected a pair [low, high], not {_shown(value)}")
     return [
-        open_end if end is None else formula(end)
+        open_end if end is None else _formulas(end)
         for end, open_end in zip(value, ("-inf", "inf"), strict=True)
     ]
 
 
 def _box(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return _pair(value)
-    pairs = {}
-    for name, pair in value.items():
+    return _each(_pair, value) if isinstance(value, dict) else _pair(value)
+
+
+def _each(check: Callable[[Any], Any], values: dict[Any, Any]) -> dict[str, Any]:
+    checked = {}
+    for name, value in values.items():
         try:
-            pairs[name] = _pair(pair)
+            checked[str(name)] = check(value)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    return pairs
+    return checked
 
 
 def _terms(value: Any) -> Any:
@@ -93,6 +138,8 @@ def _shown(value: Any) -> str:
 
 
 Formula = Annotated[Any, PlainValidator(formula)]
+Formulas = Annotated[Any, PlainValidator(_formulas)]  # one, a list, or a list of lists
+_AS_GIVEN = PlainSerializer(lambda names: names.given)
 Weights = Annotated[Any, PlainValidator(_weights)]
 Box = Annotated[Any, PlainValidator(_box)]
 Terms = Annotated[Any, PlainValidator(_terms)]
@@ -123,7 +170,9 @@ class Keys(pydantic.BaseModel):
 
 
 def _message(error: Any) -> str:
-    place = ".".join(map(str, error["loc"]))
+    place = ".".join(
+        part for part in map(str, error["loc"]) if part.strip()
+    )  # a union's tag is blank
     if error["type"] == "missing":
         text = "this key is missing. Add it."
     elif error["type"] == "value_error":
@@ -175,16 +224,21 @@ class DataKeys(Keys):
 
 
 class ProblemKeys(Keys):
-    states: Annotated[Names, Field(min_length=1)]
-    controls: Annotated[Names, Field(min_length=1)]
-    disturbances: Names = []
+    states: Annotated[Declared, PlainValidator(_some), _AS_GIVEN]
+    controls: Annotated[Declared, PlainValidator(_some), _AS_GIVEN]
+    disturbances: Annotated[Declared, PlainValidator(Declared), _AS_GIVEN] = Declared()
     angles: Names = []
-    parameters: dict[str, Formula] = {}
-    dynamics: dict[str, Formula] = {}
+    parameters: dict[str, Formulas] = {}
+    definitions: dict[str, Formula] = {}
+    dynamics: Annotated[Any, PlainValidator(_dynamics)] = {}
     data: DataKeys | None = None
-    cost: CostKeys
+    cost: Annotated[
+        Annotated[CostKeys, Tag("")] | Annotated[Weights, Tag(" ")],
+        Discriminator(lambda cost: " " if isinstance(cost, str) or callable(cost) else ""),
+    ]
     gamma: Formula = None
-    region: Box
-    equilibrium: dict[str, Formula] = {}
+    region: Box = None
+    starts: Formulas = None
+    equilibrium: dict[str, Formulas] = {}
     limits: Box = None
     exact_value: Formula = None

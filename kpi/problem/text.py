@@ -33,11 +33,11 @@ def encoding_of(content: bytes) -> str:
     return "cp1252"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = caps.FILE_BYTES) -> str:
     """A problem or config file as text, with every line end made a newline."""
     try:
         size = path.stat().st_size
-        caps.refuse_past(caps.FILE_BYTES, size, "the size in bytes", "Is this the right file?")
+        caps.refuse_past(most_bytes, size, "the size in bytes", "Is this the right file?")
         content = path.read_bytes()
         text = content.decode(encoding_of(content), errors="replace")
     except OSError as error:

@@ -1,103 +1,178 @@
-"""The running cost: the state cost q and the control weight R."""
+"""The running cost: q and R, or one expression in the states and controls."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from kpi.errors import InputError
+from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
+from kpi.numerics.derivatives import gradient
 from kpi.numerics.function import Function
 from kpi.numerics.game import StateCost
-from kpi.numerics.graph import call
-from kpi.problem.expressions import Scope, constant, parse, variables
-from kpi.problem.formulas import degree_at_most, derivative, on_rows, point_text
-from kpi.problem.functions import by_rows, difference_hessian
+from kpi.numerics.graph import Node, constant, in_order, join
+from kpi.problem.expressions import Scope, array, graph
+from kpi.problem.formulas import point_text
+from kpi.problem.functions import as_graph, difference_hessian
+from kpi.problem.schema import CostKeys, ProblemKeys
+from kpi.problem.shapes import flat
+from kpi.problem.slopes import Slopes
+from kpi.problem.structure import degrees, digest
+from kpi.problem.symbols import INPUTS, STATES, leaf
+from kpi.problem.syntax import names_in, spelling
 
 _ROUND_OFF = 1e-9
 
 
-def state_cost(
-    given: Any, scope: Scope, states: Sequence[str], rest: Array, probes: Array
-) -> StateCost:
-    """The cost from weights, an expression or a function. The first probe is the equilibrium."""
-    scale = np.abs(probes - rest).max(axis=0)
+@dataclass(frozen=True)
+class Cost:
+    """Near rest it is x'Qx + 2x'Nu + u'Ru, in the deviations x and u."""
+
+    running: Function  # of the states and the controls, in the user's coordinates
+    state: StateCost  # under the trim
+    control_weight: Array  # R
+    cross_weight: Array  # N
+    separable: bool  # whether it is that state cost plus u'Ru everywhere, with R definite
+
+
+def read_cost(keys: ProblemKeys, scope: Scope, probes: Array, controls: Array) -> Cost:
+    """The first probe is the equilibrium, and the first row of ``controls`` the trim."""
+    n, m = len(keys.states), len(keys.controls)
+    if not isinstance(keys.cost, CostKeys):
+        with at("cost"):
+            return _joint_cost(keys.cost, keys, scope, probes, controls)
+    with at("cost.state"):
+        state = _state_cost(keys, scope, probes)
+    with at("cost.control"):
+        if callable(keys.cost.control):
+            raise InputError("expected a number, a diagonal or a matrix, not a function.")
+        weight = _definite(_matrix(keys.cost.control, scope, m, "control"))
+        if weight is None:
+            raise InputError("R is not positive definite. Give every control a positive weight.")
+    running = Function.of(
+        lambda x, u: state.function(x) + (u - controls[0]) @ weight @ (u - controls[0]), n, m
+    )
+    return Cost(running, state, weight, np.zeros((n, m)), True)
+
+
+def _state_cost(keys: ProblemKeys, scope: Scope, probes: Array) -> StateCost:
+    given, rest, n = keys.cost.state, probes[0], len(keys.states)
+    varying = {spelling(k) for k, v in scope.items() if not isinstance(v, float | np.ndarray)}
     if callable(given):
-        rows = by_rows(given, 1, probes)
-        q = Function.of(lambda x: call(lambda s: rows(s * scale), x / scale, 1), len(rest))
-        cost = _from_rows(q, None, rest, scale, False, given)
-    elif isinstance(given, list) or not (expression := parse(given, scope)).free_symbols:
-        weight = _symmetric(_matrix(given, scope, len(rest), "state"), scale)
-        q = Function.of(lambda x: (x - rest) @ weight @ (x - rest), len(rest))
-        cost = StateCost(q, weight, True, weight.tolist())
+        q = as_graph(given, 1, probes)
+    elif isinstance(given, str) and varying.intersection(names_in(given)):
+        q = Function([leaf(STATES, n)], graph(given, scope))
+        if leaf(INPUTS, len(keys.controls + keys.disturbances)) in q.nodes:
+            raise InputError(
+                "holds an input. Give 'cost' as one expression in the states and controls."
+            )
     else:
-        x = variables("x", len(rest))
-        second = tuple(derivative(derivative(expression, a), b) for a in x for b in x)
-        hessian = on_rows(second, len(x))(rest[None]).reshape(len(x), len(x))
-        quadratic = degree_at_most(expression, 2)
-        cost = _from_rows(
-            on_rows((expression,), len(x)), hessian, rest, scale, quadratic, expression
-        )
-    _check(cost, states, probes, scale)
-    return cost
+        weight = _symmetric(_matrix(given, scope, n, "state"), _reach(probes))
+        q = Function.of(lambda x: (x - rest) @ weight @ (x - rest), n)
+        _check(q, weight, keys.states, probes)
+        return StateCost(q, weight, True, weight.tolist())
+    weight = _half_hessian(q, probes)
+    _check(q, weight, keys.states, probes)
+    return _with_weight(q, weight)
 
 
-def _from_rows(
-    q: Function, hessian: Array | None, rest: Array, scale: Array, quadratic: bool, form: Any
-) -> StateCost:
-    if hessian is None or not np.isfinite(hessian).all():
-        hessian = np.nan_to_num(difference_hessian(lambda x: q(x)[:, 0], rest, scale))
-    return StateCost(q, hessian / 2, quadratic, form)
+def _with_weight(q: Function, weight: Array) -> StateCost:
+    quadratic = degrees(q.outputs[0], {q.inputs[0]: 1})[0] <= 2
+    return StateCost(q, weight, bool(quadratic), digest(q))
 
 
-def _check(cost: StateCost, states: Sequence[str], probes: Array, scale: Array) -> None:
-    q = cost.values(probes)
+def _joint_cost(
+    given: Any, keys: ProblemKeys, scope: Scope, probes: Array, controls: Array
+) -> Cost:
+    n, m, p = len(keys.states), len(keys.controls), len(keys.disturbances)
+    if callable(given):
+        running = as_graph(given, 1, probes, controls)
+    else:
+        whole = Function([leaf(STATES, n), leaf(INPUTS, m + p)], graph(given, scope))
+        if degrees(whole.outputs[0], {whole.inputs[1]: np.arange(m + p) >= m}).any():
+            raise InputError("holds a disturbance, whose price is gamma alone. Take it out.")
+        running = Function.of(lambda x, u: whole(x, join([u, np.zeros(p)])), n, m)
+    (x, u), (cost,) = running.inputs, running.outputs
+    if u not in in_order([cost]):
+        raise InputError("holds no control. Add a term for each, or give {state: q, control: R}.")
+    joined = Function.of(lambda y: running(y[:n], y[n:]), n + m)
+    points = np.vstack(
+        [np.c_[probes, np.tile(controls[0], (len(probes), 1))], np.c_[probes, controls]]
+    )
+    # Without limits, a cost may be undefined for a control that is never applied.
+    points = points[(np.arange(len(points)) < len(probes)) | np.isfinite(joined(points)[:, 0])]
+    weight = _half_hessian(joined, points)
+    _check(joined, weight, keys.states + keys.controls, points, len(probes))
+    state = _with_weight(Function([x], running(x, constant(controls[0]))), weight[:n, :n])
+    R = weight[n:, n:]
+    return Cost(running, state, R, weight[:n, n:], _splits(cost, x, u) and _definite(R) is not None)
+
+
+def _splits(cost: Node, x: Node, u: Node) -> bool:
+    return degrees(cost, {u: 1})[0] <= 2 and not degrees(gradient(cost, u), {x: 1}).any()
+
+
+def _reach(probes: Array) -> Array:
+    reach = np.abs(probes - probes[0]).max(axis=0)
+    return np.where(reach, reach, reach.max())
+
+
+def _half_hessian(q: Function, probes: Array) -> Array:
+    if not q.foreign:
+        hessian = Slopes(Function(q.inputs, gradient(*q.outputs, *q.inputs))).at(probes[0])
+    if q.foreign or not np.isfinite(hessian).all():
+        hessian = np.nan_to_num(difference_hessian(lambda x: q(x)[:, 0], probes[0], _reach(probes)))
+    return (hessian + hessian.T) / 4
+
+
+def _check(
+    cost: Function, weight: Array, names: Sequence[str], probes: Array, usual: int | None = None
+) -> None:
+    """The first ``usual`` probes set the size against which round-off is judged."""
+    q = cost(probes)[:, 0]
     if not np.isfinite(q).all():
-        where = point_text(states, probes[np.argmin(np.isfinite(q))])
+        where = point_text(names, probes[np.argmin(np.isfinite(q))])
         raise InputError(f"not finite at {where}. Mend the cost, or shrink the region.")
-    size = np.abs(q).max()
+    size = np.abs(q[:usual]).max() or np.abs(q).max()
     if q.min() < -_ROUND_OFF * size:
         raise InputError(
-            f"the cost is negative ({q.min():.3g}) at {point_text(states, probes[q.argmin()])}. "
+            f"the cost is negative ({q.min():.3g}) at {point_text(names, probes[q.argmin()])}. "
             "A cost must be zero or more everywhere."
         )
     if q[0] > _ROUND_OFF * size:
         raise InputError(
             f"the cost is {q[0]:.3g} at the equilibrium, where it must be zero. Write it in the "
-            "deviation from the equilibrium, or give weights."
+            f"deviations from {point_text(names, probes[0])}, or give weights."
         )
     # A Hessian by differences carries more round-off than an exact one.
-    slack = 1e-6 if callable(cost.form) else _ROUND_OFF
-    if np.linalg.eigvalsh(cost.weight * np.outer(scale, scale))[0] < -slack * size:
+    slack = 1e-6 if cost.foreign else _ROUND_OFF
+    spectrum = np.linalg.eigvalsh(weight * np.outer(_reach(probes), _reach(probes)))
+    if spectrum[0] < -slack * size - 1e-13 * spectrum[-1]:
         raise InputError(
             "the cost is negative close to the equilibrium, because its quadratic part has a "
             "negative eigenvalue. Make it positive semidefinite."
         )
 
 
-def control_weight(given: Any, scope: Scope, count: int) -> Array:
-    if callable(given):
-        raise InputError("expected a number, a diagonal or a matrix, not a function.")
-    weight = _matrix(given, scope, count, "control")
+def _definite(weight: Array) -> Array | None:
     if (np.diag(weight) > 0).all():
         scale = np.diag(weight) ** -0.5
         weight = _symmetric(weight, scale)
         if np.linalg.eigvalsh(weight * np.outer(scale, scale))[0] > 1e-12:
             return weight
-    raise InputError("R is not positive definite. Give every control a positive weight.")
+    return None
 
 
 def _matrix(given: Any, scope: Scope, size: int, noun: str) -> Array:
-    if not isinstance(given, list):
-        return constant(given, scope) * np.eye(size)
-    if len(given) == size:
-        if not any(isinstance(row, list) for row in given):
-            return np.diag([constant(entry, scope) for entry in given])
-        if all(isinstance(row, list) and len(row) == size for row in given):
-            return np.array([[constant(entry, scope) for entry in row] for row in given])
+    value = array(given, scope)
+    if np.shape(value) == (size, size):
+        return np.asarray(value)
+    if np.shape(value) == () or (np.size(value) == size and np.ndim(flat(value)) <= 1):
+        return np.eye(size) * flat(value)
     raise InputError(
-        f"the weights do not fit {size} {noun}(s). Give one number, a list of {size}, or "
-        f"{size} rows of {size}."
+        f"weights of the shape {np.shape(value)} do not fit {size} {noun}(s). Give one number, "
+        f"the shape ({size},) or the shape ({size}, {size})."
     )
 
 

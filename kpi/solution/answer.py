@@ -134,7 +134,7 @@ class Answer:
                 for change, residual, row in zip(changes, residuals, rows, strict=True)
             ],
             settings=settings,
-            notes=[*(problem.learned or {}).get("notes", []), *notes],
+            notes=[*problem.notes, *(problem.learned or {}).get("notes", []), *notes],
             attempts=list(attempts),
         )
         return cls(problem, basis, result)

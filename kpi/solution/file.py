@@ -42,7 +42,7 @@ class _File(Result):
 
 
 def write(path: Path, problem: Model, basis: Basis, result: Result) -> None:
-    if problem.function is not None or callable(problem.keys.cost.state):
+    if problem.coded:
         raise InputError(
             "a plant or cost given as a Python function cannot be saved, because a solution file "
             "holds no code. Write it as equations, or solve again where you need the controller."

@@ -11,14 +11,15 @@ from kpi.bases.base import Basis, DenseBasis
 from kpi.bases.listed import Listed
 from kpi.bases.polynomial import Polynomials, deviation_names
 from kpi.numerics.arrays import Array
+from kpi.numerics.derivatives import gradient
 from kpi.numerics.loop import Loop
-from kpi.problem.expressions import exact, variables
-from kpi.problem.formulas import as_text, derivative
+from kpi.problem.formulas import as_text, on_rows
 from kpi.problem.model import Model
-from kpi.problem.plant import EquationPlant
+from kpi.problem.symbols import exact, from_graph, variables, written_length
 from kpi.solution.file import Result
 
 _MOST_TERMS = 24
+_LONGEST_GAIN = 40  # operands of an entry of the gain that a law is written out with
 
 
 def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
@@ -36,17 +37,18 @@ def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
     taken = "V" in (*problem.states, *problem.controls, *problem.disturbances)
     lines.append(f"{'The value function ' * taken}V = {_value(basis, v, shown)}")
     laws = _laws(problem, basis, v, shown if short else None)
+    nearest = game.coupled and _in_closed_form(problem)
     for name, law, limits in zip(problem.controls, laws, problem.limits, strict=False):
         held = ", held within [{:g}, {:g}]".format(*limits) * bool(np.isfinite(limits).any())
-        lines.append(f"{name} = {law}{'  (before the limits)' if game.coupled else held}")
-    if game.coupled:
+        lines.append(f"{name} = {law}{'  (before the limits)' if nearest else held}")
+    if nearest:
         lines.append(
             "R is not diagonal, so do not clip these: the controller applies the nearest controls "
             "within the limits, as measured by R. `control` and the exported code do that."
         )
     worst = zip(problem.disturbances, laws[game.m :], strict=False)
     lines += [f"{name} = {law}  (worst case)" for name, law in worst]
-    if not (short and isinstance(game.plant, EquationPlant)):
+    if not (short and _writable(problem)):
         lines += _near_rest(problem, Loop(game, basis.slope(v)))
     lines = [*map(rounded, lines)]
     return "\n".join(map(wrap, lines + [f"Note: {note}" for note in result.notes]))
@@ -66,8 +68,8 @@ def wrap(line: str) -> str:
 def _learned(problem: Model) -> list[str]:
     from kpi.logs.record import describe as describe_fit
 
-    plant, names = problem.game.plant, _names(problem)
-    assert isinstance(plant, EquationPlant) and problem.learned is not None
+    plant, names = problem.known_plant, _names(problem)
+    assert problem.learned is not None
     rates = zip(problem.states, plant.rates, strict=True)
     equations = [f"  {state}' = {as_text(rate, names, 6)}" for state, rate in rates]
     return ["Plant learned from logs:", *equations, *describe_fit(problem.learned)]
@@ -119,14 +121,32 @@ def _sum(parts: Iterable[tuple[float, str]]) -> str:
     return re.sub("^ - ", "-", text.removeprefix(" + ")) or "0"
 
 
+def _in_closed_form(problem: Model) -> bool:
+    return problem.separable and bool(problem.known_plant.affine.all())
+
+
+def _writable(problem: Model) -> bool:
+    """Whether the laws are formulas short enough to read."""
+    short = written_length(problem.known_plant.gain) <= _LONGEST_GAIN
+    return short and len(problem.states) <= _MOST_TERMS and _in_closed_form(problem)
+
+
 def _laws(problem: Model, basis: Basis, v: Array, terms: list[int] | None) -> list[str]:
     """Each input as a formula: in the states if V is short, and else in the gradient of V."""
-    game = problem.game
-    if not isinstance(game.plant, EquationPlant):
+    game, plant = problem.game, problem.known_plant
+    if not _in_closed_form(problem):
+        best = "the value that {} the running cost plus dV/dx f(x, {})"
+        inputs = "u, w" if game.p else "u"
+        return [best.format("minimises", inputs)] * game.m + [
+            best.format("maximises", inputs)
+        ] * game.p
+    if not _writable(problem):
         controls = [f"{u:.6g} - (R^-1 g(x)' dV/dx)[{j}]/2" for j, u in enumerate(game.trim)]
         return controls + [f"(h(x)' dV/dx)[{j}]/(2*gamma^2)" for j in range(game.p)]
     slope = variables("s", game.n) if terms is None else _gradient(problem, basis, v, terms)
-    gain = sympy.Matrix(game.plant.gain)[:, : game.m + game.p]
+    gain = sympy.Matrix(len(plant.affine), game.n, plant.written(plant.gain)).T[
+        :, : game.m + game.p
+    ]
     laws = sympy.Matrix(-np.linalg.inv(game.weight) / 2) * (gain.T * sympy.Matrix([*slope]))
     trim = [*game.trim, *[0.0] * game.p]
     return [as_text(_tidy(law + u), _names(problem), 6) for law, u in zip(laws, trim, strict=True)]
@@ -136,7 +156,8 @@ def _gradient(problem: Model, basis: Basis, v: Array, terms: list[int]) -> Seque
     frame, x = problem.frame, variables("x", len(problem.states))
     if isinstance(basis, Listed):
         value = sympy.Add(*(v[k] * basis.expressions[k] for k in terms))
-        return [derivative(value, symbol) for symbol in x]
+        function = on_rows((value,), len(x))
+        return from_graph(gradient(*function.outputs, *function.inputs), {function.inputs[0]: x})
     assert isinstance(basis, Polynomials)
     # Where the equilibrium is zero, x and its deviation are one symbol, so that products merge.
     d = [a if rest else b for a, b, rest in zip(variables("d", len(x)), x, frame.rest, strict=True)]
@@ -156,5 +177,7 @@ def _near_rest(problem: Model, loop: Loop) -> list[str]:
         np.abs(loop.control_gains) > 1e-7 * np.abs(loop.control_gains).max()
     )
     rows = zip(problem.controls, game.trim, gains / game.frame.scale, strict=True)
+    if game.n > _MOST_TERMS:  # a row of so many gains tells a reader nothing
+        return []
     laws = [(name, _sum([(u, ""), *zip(row, names, strict=True)])) for name, u, row in rows]
     return [f"Near the equilibrium, {name} = {law}" for name, law in laws if law != "0"]

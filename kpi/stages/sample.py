@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kpi.numerics.arrays import Array, dots
-from kpi.problem.equilibrium import corners
 from kpi.problem.model import Model
+from kpi.problem.probes import corners
 
 if TYPE_CHECKING:
     from kpi.logs.reading import Logs

@@ -90,7 +90,7 @@ WRONG = {
     "exponent is 101": with_rate("n^101"),
     "exponent is 2,500": with_rate("(n^50 + y)^50"),
     "not a finite real number": with_rate("9^9^9^9*n"),
-    "states: the count is 201": TEXT.replace("[y, n]", str([f"x{k}" for k in range(201)])),
+    "states: the count is 301": TEXT.replace("[y, n]", str([f"x{k}" for k in range(301)])),
 }
 
 

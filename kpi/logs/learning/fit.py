@@ -30,8 +30,8 @@ from kpi.logs.learning.windows import (
 from kpi.logs.reading import Logs
 from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
-from kpi.problem.equilibrium import probe_states
 from kpi.problem.model import Model
+from kpi.problem.probes import probe_states
 
 _REFITS = 16
 _FOLDS = 5

@@ -12,6 +12,7 @@ import sympy
 
 from kpi.problem.expressions import parse
 from kpi.problem.model import Model
+from kpi.problem.structure import digest
 from workflow.scripts.planning.config import Run
 from workflow.scripts.planning.plan import file_digest
 
@@ -28,7 +29,7 @@ STAGES = {
 PUBLISHED = ("evaluate", "figures")  # the inputs of `publish`
 # The problem keys that `reads` accounts for. Any other reruns every stage.
 _PLACED = {"states", "controls", "disturbances", "parameters", "dynamics", "data", "cost", "gamma"}
-_PLACED |= {"region", "equilibrium", "limits", "exact_value"}
+_PLACED |= {"region", "equilibrium", "limits", "exact_value", "definitions"}
 _LEARNING = {"hold", "drift_terms", "gain_terms"}  # of the keys under `data`; the rest are a recipe
 
 _log_digest = cache(file_digest)
@@ -38,13 +39,16 @@ _srepr = cache(sympy.srepr)
 def reads(run: Run) -> dict[str, Any]:
     """For each stage that this run goes through, in order, all that it reads."""
     problem, method = run.problem, run.method
-    frame, form = problem.frame, problem.state_cost.form
-    unplaced = {key: value for key, value in problem.definition().items() if key not in _PLACED}
+    frame = problem.frame
+    unplaced = {
+        key: value for key, value in problem.brief_definition().items() if key not in _PLACED
+    }
     settings = method.settings.model_dump()
     settings["initial_control"] = _meaning(problem, settings["initial_control"])
     return {
         "sample": [
             frame.region.tolist(),
+            problem.boxed,
             method.samples,
             settings["seed"],
             logs(problem),
@@ -53,16 +57,19 @@ def reads(run: Run) -> dict[str, Any]:
         # A listed basis counts as written too, because its texts name the coefficients.
         "lift": [frame.rest.tolist(), method.basis, _meaning(problem, method.basis)],
         "generator": [
-            [_srepr(rate) for rate in problem.known_plant.rates],  # type: ignore[attr-defined]
+            digest(problem.known_plant.rate),
             [len(problem.controls), len(problem.disturbances)],
             problem.given_trim.tolist(),
             _learning(problem),
         ],
-        "cost": _srepr(form) if isinstance(form, sympy.Basic) else form,
+        "cost": problem.state_cost.form,
         "iterate": [
             problem.gamma,
             problem.control_weight.tolist(),
+            None if problem.separable else digest(problem.running_cost),
             problem.limits.tolist(),
+            problem.state_limits.tolist(),
+            problem.notes,
             _names(problem),
             settings,
         ],

@@ -71,7 +71,7 @@ def _plan_run(plan: Plan, run: Run) -> PlannedRun:
         job = _job(stage, reads, {name: jobs[name] for name in keys.STAGES[stage]}, given, values)
         jobs[stage] = plan.cached.setdefault(job.key, job)
 
-    parameters = {name: problem.scope[name] for name in problem.keys.parameters}
+    parameters = problem.brief_definition()["parameters"]
     inputs = {stage: jobs[stage] for stage in keys.PUBLISHED if stage in jobs}
     result = [job.key for stage, job in inputs.items() if stage != "figures"]
     key = digest(run.experiment, run.name, result, parameters)

@@ -53,8 +53,7 @@ def _settings(
     swept: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Every setting of the run, under the dotted key that would sweep it."""
-    keys = problem.definition()
-    keys["parameters"] = {name: problem.scope[name] for name in problem.keys.parameters}
+    keys = problem.brief_definition()
     if problem.disturbances:
         keys["gamma"] = problem.gamma
     if problem.keys.data is not None:

@@ -1,0 +1,167 @@
+"""A vector or matrix from a file, as any program may have saved it. Nothing is unpickled."""
+
+import csv
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kpi.errors import InputError, at, suggest
+from kpi.numerics.arrays import Array
+from kpi.problem import caps
+from kpi.problem.text import read_text
+
+_FILE = re.compile(r"(?is).*\.(csv|tsv|txt|dat|npy|npz|mat)\s*")
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?")
+_MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|na|n/a|#.*")
+_COMMENT = re.compile(r"""["']?(#|%|//|sep=.["']?$)""")
+_PLAIN = str.maketrans("−–\xa0dD", "-- ee")
+
+
+class Table(NamedTuple):
+    values: Array
+    headers: list[str]  # of the columns, where the file has them
+
+
+def is_file(given: Any) -> bool:
+    return isinstance(given, str) and bool(_FILE.fullmatch(given))
+
+
+def read_array(folder: Path, given: str, name: str) -> Table:
+    """``name`` picks the array from a file that holds several."""
+    path = folder / Path(given.strip()).expanduser()
+    if not path.exists():
+        path = folder / given.strip().replace("\\", "/")
+    with at(given):
+        binary = path.suffix.lower() in (".npy", ".npz", ".mat")
+        table = Table(_binary(path, name), []) if binary else _text(path)
+        if not table.values.size:
+            raise InputError("holds no numbers.")
+        if table.values.ndim > 2:
+            raise InputError(f"has the shape {table.values.shape}. Give a vector or a matrix.")
+        if not np.isfinite(table.values).all():
+            place = np.argwhere(~np.isfinite(np.atleast_1d(table.values)))[0] + 1
+            raise InputError(f"entry {tuple(place.tolist())} is not finite. Give it a value.")
+    return table
+
+
+def _binary(path: Path, name: str) -> Array:
+    try:
+        size = path.stat().st_size
+        caps.refuse_past(caps.ARRAY_BYTES, size, "the size in bytes", "Is this the right file?")
+        array = _mat(path, name) if path.suffix.lower() == ".mat" else _numpy(path, name)
+    except InputError:
+        raise
+    except Exception as error:  # each library has its own errors for a bad file
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
+        cause = "it holds Python objects" if re.search("pickle|[Oo]bject", str(error)) else error
+        raise InputError(
+            f"is not a {path.suffix} file of plain numbers ({cause}). Save it again."
+        ) from None
+    caps.refuse_large_array(np.prod(array.shape, dtype=float))
+    array = array.toarray() if hasattr(array, "toarray") else array
+    if array.dtype.kind not in "biufc" or np.iscomplex(array).any():
+        raise InputError(f"holds {array.dtype}. Give real numbers.")
+    return np.array(array.real if array.ndim <= 2 else array.real.squeeze(), dtype=float)
+
+
+def _numpy(path: Path, name: str) -> Any:
+    if not zipfile.is_zipfile(path):
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        size = sum(member.file_size for member in archive.zip.infolist())
+        caps.refuse_past(caps.ARRAY_BYTES, size, "the unpacked size", "Save the array alone.")
+        return archive[_chosen(dict.fromkeys(archive.files), name)]
+
+
+def _mat(path: Path, name: str) -> Any:
+    import scipy.io
+
+    with path.open("rb") as file:
+        if scipy.io.matlab.matfile_version(file)[0] == 2:
+            raise InputError("is in MATLAB's format 7.3. Save it with save(file, '-v7').")
+        shapes = {key: shape for key, shape, _ in scipy.io.whosmat(file)}
+        key = _chosen(shapes, name)
+        caps.refuse_large_array(np.prod(shapes[key], dtype=float))
+        return scipy.io.loadmat(file, variable_names=[key])[key]
+
+
+def _chosen(arrays: Mapping[str, Any], name: str) -> str:
+    if name not in arrays and len(arrays) != 1:
+        raise InputError(f"has no array named '{name}'. {suggest(name, arrays)}")
+    return name if name in arrays else next(iter(arrays))
+
+
+def _text(path: Path) -> Table:
+    text = read_text(path, caps.ARRAY_BYTES).rstrip("\0")
+    if "\0" in text:
+        raise InputError("is not text. Save it as CSV, .npy or .mat.")
+    lines = {
+        number: line
+        for number, line in enumerate(text.replace("\ufeff", "").split("\n"), start=1)
+        if line.strip(' \t,;\xa0"') and not _COMMENT.match(line.strip())
+    }
+    rows = _cells(lines)
+    caps.refuse_large_array(sum(map(len, rows.values())))
+    headers: list[str] = []
+    for number, cells in [*rows.items()]:  # a title and a header, or pandas' ",0,1,2"
+        counted = cells[1:] == [*map(str, range(len(cells) - 1))] and not cells[0]
+        if not counted and any(_is_number(cell) or _MISSING.fullmatch(cell) for cell in cells):
+            break
+        headers = rows.pop(number)
+    if not rows:
+        raise InputError("holds no numbers.")
+    first = next(iter(rows))
+    width = len(rows[first])
+    unnamed = len(headers) == width - 1 > 0 or (len(headers) == width and not headers[0])
+    worded = all(cells[0] and not _is_number(cells[0]) for cells in rows.values())
+    labels = int(width > 1 and (unnamed or (worded and not _MISSING.fullmatch(rows[first][0]))))
+    values = np.empty((len(rows), width - labels))
+    for row, (number, cells) in zip(values, rows.items(), strict=True):
+        if len(cells) != width:
+            raise InputError(
+                f"row {number} has {len(cells)} cell(s), and row {first} has {width}. Mend it, or "
+                "put # before it."
+            )
+        for column, cell in enumerate(cells[labels:]):
+            if not _is_number(cell):
+                raise InputError(
+                    f"row {number}, column {column + labels + 1}: {cell[:40]!r} is not a number. "
+                    "Every entry needs a value, written with no grouping of thousands."
+                )
+            row[column] = float(_plain(cell))
+    return Table(values, headers[labels - width :] if len(headers) >= width - labels else [])
+
+
+def _cells(lines: Mapping[int, str]) -> dict[int, list[str]]:
+    """The last line shows the separator. A comma that separates nothing is a decimal mark."""
+    last = re.sub('"[^"]*"', "0", [*lines.values(), ""][len(lines) - 1]).strip()
+    spaced = re.search(r"[0-9]\s+[-+−.0-9]", last)
+    separator = next((mark for mark in ";\t|" if mark in last.rstrip(";")), " " if spaced else ",")
+    rows = {}
+    for number, line in lines.items():
+        line = re.sub(r"\s[#%].*", "", line) if _NUMBER.match(line.strip()) else line
+        line = " ".join(line.split()) if separator == " " else line
+        try:
+            (cells,) = csv.reader([line.rstrip("; \t")], delimiter=separator, skipinitialspace=True)
+        except csv.Error as error:
+            raise InputError(f"row {number}: cannot be read ({error}).") from None
+        rows[number] = [cell.strip() for cell in cells]
+    while rows and all(len(cells) > 1 and not cells[-1] for cells in rows.values()):
+        rows = {number: cells[:-1] for number, cells in rows.items()}
+    numbers = [cell for cells in rows.values() for cell in cells if _is_number(cell)]
+    if any("," in cell for cell in numbers) and any("." in cell for cell in numbers):
+        raise InputError("has both points and commas in its numbers. Use one decimal mark.")
+    return rows
+
+
+def _plain(cell: str) -> str:
+    return cell.translate(_PLAIN).replace(",", ".")
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_plain(cell)))

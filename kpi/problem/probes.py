@@ -1,0 +1,38 @@
+"""The states and inputs at which a problem is checked."""
+
+from itertools import product
+
+import numpy as np
+
+from kpi.numerics.arrays import Array
+
+_COUNT = 400
+
+
+def corners(region: Array, most: int, rng: np.random.Generator) -> Array:
+    """Every corner of a box, or ``most`` of them at random."""
+    n = len(region)
+    few = 2**n <= most
+    upper = np.array([*product((0, 1), repeat=n)]) if few else rng.integers(2, size=(most, n))
+    return np.where(upper, region[:, 1], region[:, 0])
+
+
+def probe_states(region: Array, rest: Array, starts: Array | None = None) -> Array:
+    """The equilibrium, then states of the region, or else the starts and states on their way."""
+    rng = np.random.default_rng(0)
+    if starts is not None:
+        chosen = starts[rng.integers(len(starts), size=_COUNT)]
+        return np.vstack([rest, starts, rest + rng.random((_COUNT, 1)) * (chosen - rest)])
+    inside = rng.uniform(region[:, 0], region[:, 1], (_COUNT, len(rest)))
+    return np.vstack([rest, corners(region, 64, rng), inside])
+
+
+def probe_inputs(limits: Array, count: int, decades: float = 2) -> Array:
+    """Evenly between two limits. An input with an open end takes many orders of magnitude."""
+    rng, (low, high) = np.random.default_rng(1), limits.T
+    even, sizes, signs = rng.uniform(-1, 1, (3, count, len(limits)))
+    far = 10 ** (decades * sizes)
+    with np.errstate(invalid="ignore"):
+        choices = [(low + high + even * (high - low)) / 2, low + far, high - far]
+    closed = np.isfinite(limits).T
+    return np.select([closed.all(axis=0), *closed], choices, np.sign(signs) * far)
