@@ -14,6 +14,7 @@ from kpi.problem.model import Model
 from kpi.problem.problem import Problem, model_of
 from kpi.solution.answer import Answer
 from kpi.solution.solution import Solution
+from kpi.solvers import progress
 from kpi.stages.evaluate import evaluate
 
 _ABOVE_BOUND = 1.0005  # the first try; at the bound itself the feedback gain may be infinite
@@ -29,6 +30,7 @@ class LeastGamma:
     trials: list[tuple[float, str]]  # each gamma that was tried, and what became of it
 
 
+@progress.shown()
 def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -> LeastGamma:
     """Search by bisection, to the relative ``precision``. Other keywords are method settings.
 
@@ -45,7 +47,9 @@ def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -
 
     def trial(gamma: float) -> Answer | None:
         try:
-            solution = solve_quietly(model.replace(gamma=gamma), settings)
+            with progress.shown(f"trial {len(trials) + 1}, gamma {gamma:.5g}"):
+                solution = solve_quietly(model.replace(gamma=gamma), settings)
+                progress.report("judging")
         except SolveError as error:
             if error.status == Status.NOT_STABILIZABLE:
                 raise

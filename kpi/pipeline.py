@@ -1,6 +1,7 @@
 """`solve`: the stages of the workflow, called in a row."""
 
 import warnings
+from functools import cache
 from typing import Any
 
 from kpi.problem.model import Model
@@ -8,10 +9,10 @@ from kpi.problem.problem import Problem, model_of
 from kpi.solution.answer import Answer
 from kpi.solution.solution import Solution, answer_of
 from kpi.solvers.settings import resolve
-from kpi.stages.cost import fit_cost
 from kpi.stages.evaluate import evaluate as evaluate_answer
+from kpi.stages.fitted import Fitted, fit_on
 from kpi.stages.generator import fit_generator
-from kpi.stages.iterate import iterate
+from kpi.stages.iterate import iterate, iterate_on_demand
 from kpi.stages.lift import lift
 from kpi.stages.sample import sample
 from kpi.verdict.report import Report
@@ -36,15 +37,24 @@ def evaluate(solution: Solution, **settings: Any) -> Report:
 
 def solve_quietly(problem: Model, settings: dict[str, Any]) -> Answer:
     method = resolve(problem, settings)
-    samples = sample(problem, method.samples, method.settings.seed)
-    lifted = lift(problem, method.basis, samples)
-    generator = fit_generator(problem, samples, lifted)
-    cost = fit_cost(problem, samples, lifted)
-    return iterate(problem, method, samples, lifted, generator, cost)
+
+    @cache
+    def staged() -> Fitted:
+        samples = sample(problem, method.samples, method.settings.seed, method.basis)
+        return fit_on(problem, method.basis, samples)
+
+    if problem.known_game is None:  # the generator stage learns the plant
+        fitted = staged()
+        return iterate(
+            problem, method, fitted.samples, fitted.lifted, fitted.generator, fitted.cost
+        )
+    return iterate_on_demand(problem, method, staged)
 
 
 def with_plant(problem: Model) -> Model:
     """The problem with its plant learned, if it has logs, so that many solves can share it."""
+    if problem.known_game is not None:
+        return problem
     method = resolve(problem, {})
     samples = sample(problem, method.samples, 0)
     learned = fit_generator(problem, samples, lift(problem, method.basis, samples)).learned

@@ -47,7 +47,7 @@ def test_the_van_der_pol_game():
 def test_an_easy_plant_stops_before_any_trajectory_is_fitted():
     solution = kpi.solve(load("damped_pendulum"))
     assert solution.value([[1, 0], [1, 1]]) == pytest.approx([1.355277, 1.510801], abs=1e-5)
-    assert {attempt["sampling"] for attempt in solution.attempts} == {"region"}
+    assert [attempt["solver"] for attempt in solution.attempts] == ["series"]
 
 
 def test_a_saturating_input_against_its_closed_form():
@@ -89,10 +89,10 @@ def test_the_same_seed_gives_the_same_numbers_and_a_terminal_shows_progress(monk
             return True
 
     quiet = kpi.solve(load("scalar_game"), seed=5)
-    monkeypatch.setattr("kpi.solvers.work._DELAY", 0)
+    monkeypatch.setattr("kpi.solvers.progress._DELAY", 0)
     monkeypatch.setattr(sys, "stderr", Terminal())
     assert kpi.solve(load("scalar_game"), seed=5).coefficients == quiet.coefficients
-    assert "% of the region" in sys.stderr.getvalue()
+    assert "% settle" in sys.stderr.getvalue()
 
 
 def test_an_actuator_too_weak_for_its_region():

@@ -65,7 +65,7 @@ def test_format_1_still_opens(name):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format": 2}, "format 2.*Upgrade"),
+        ({"format": 3}, "format 3.*Upgrade"),
         ({"format": "1"}, "not a solution file"),
         ({"coefficients": None}, "damaged.*coefficients"),
         ({"coefficients": {"x^2": 1}}, "coefficients"),

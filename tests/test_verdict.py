@@ -213,7 +213,7 @@ def test_figures(name, tmp_path):
     from matplotlib.image import imread
 
     solution = kpi.solve(load(name))
-    paths = save_figures(solution._answer, kpi.evaluate(solution, starts=20), tmp_path)
+    paths = save_figures(solution._answer, kpi.evaluate(solution, starts=20), tmp_path, "run")
     assert {path.stem for path in paths} == CAPTIONS.keys() - {"fit"}
     assert all(imread(path)[:, :, :3].std() > 0.05 for path in paths)
 

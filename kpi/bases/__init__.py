@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from kpi.bases.base import Basis
+from kpi.bases.grid import Grid
 from kpi.bases.listed import Listed
 from kpi.bases.polynomial import Polynomials
 from kpi.bases.radial import Radial
+from kpi.bases.tamed import Tamed
 from kpi.errors import InputError, at, suggest
 from kpi.problem.model import Model
 from kpi.problem.schema import formulas_as_text, whole_number
@@ -14,6 +16,8 @@ from kpi.problem.schema import formulas_as_text, whole_number
 # A setting or a record is of the first kind whose key it holds.
 KINDS: dict[str, type[Basis]] = {
     "expressions": Listed,
+    "grid": Grid,
+    "tamed": Tamed,
     "rbf": Radial,
     "degree": Polynomials,
 }

@@ -41,9 +41,12 @@ class Basis(ABC):
         """The gradient of V by z."""
         return Function.of(lambda z: gradient(self.value(z, coefficients), z), self.n)
 
+    def function(self, coefficients: Array) -> Function:
+        return Function.of(lambda z: self.value(z, coefficients), self.n)
+
     def values_of(self, coefficients: Array, z: Array) -> Array:
         """V at rows z."""
-        return Function.of(lambda z: self.value(z, coefficients), self.n)(z)[:, 0]
+        return self.function(coefficients)(z)[:, 0]
 
     @abstractmethod
     def terms(self) -> dict[str, float]:

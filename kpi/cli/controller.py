@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 NOT_VERIFIED = 4
 _SETTINGS = {
+    "solver": "series, grid, trajectories or projection",
     "basis": "'{degree: 6}', '{rbf: 200}' or '[x^2, x*v, v^2]'",
     "generator": "exact, difference or logarithm",
     "time_step": "for difference and logarithm",

@@ -53,7 +53,7 @@ class Rollout:
     flow: Flow  # of the states, then that integral, then the integral of the residual
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Loop:
     """Both players reply to a value function with the gradient ``slope``.
 

@@ -25,9 +25,9 @@ class LinearDesign:
         return Function.of(lambda z: 2 * self.P @ z, len(self.P))
 
 
-def linear_design(game: Game) -> LinearDesign:
+def linear_design(game: Game, adversary: bool = True) -> LinearDesign:
     """The stabilising solution for the linearised game, or the reason that there is none."""
-    plant, R, gamma = game.regulator, game.control_weight, game.gamma
+    plant, R, gamma = game.regulator, game.control_weight, game.gamma if adversary else np.inf
     P, exact = _solve(plant, R, gamma), True
     if P is None:
         plant, exact = _well_posed(game)

@@ -1,20 +1,12 @@
 """The states and inputs at which a problem is checked."""
 
-from itertools import product
 
 import numpy as np
 
 from kpi.numerics.arrays import Array
+from kpi.numerics.points import corners
 
 _COUNT = 400
-
-
-def corners(region: Array, most: int, rng: np.random.Generator) -> Array:
-    """Every corner of a box, or ``most`` of them at random."""
-    n = len(region)
-    few = 2**n <= most
-    upper = np.array([*product((0, 1), repeat=n)]) if few else rng.integers(2, size=(most, n))
-    return np.where(upper, region[:, 1], region[:, 0])
 
 
 def probe_states(region: Array, rest: Array, starts: Array | None = None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpi.bases import from_record
-from kpi.bases.base import Basis
+from kpi.bases.base import Basis, DenseBasis
 from kpi.errors import InputError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
@@ -28,18 +28,31 @@ class Answer:
     def __init__(self, problem: Model, basis: Basis, result: file.Result) -> None:
         self.problem = problem
         self.basis, self.result = basis, result
-        factors = basis.terms()
-        if set(factors) != set(result.coefficients):
+        stored = result.coefficients
+        if isinstance(stored, dict) and stored.keys() == (factors := basis.terms()).keys():
+            self.vector = np.array([stored[term] / factor for term, factor in factors.items()])
+        elif (
+            isinstance(stored, list)
+            and len(stored) == basis.size
+            and not isinstance(basis, DenseBasis)
+        ):
+            self.vector = np.array(stored)
+        else:
             raise InputError("coefficients: the terms are not those of the basis.")
-        self.vector = np.array([result.coefficients[t] / f for t, f in factors.items()])
-        self._terms = list(factors)
         self.slope = basis.slope(self.vector)
         self._loops = [Loop(problem.game, self.slope, adversary=side) for side in (False, True)]
 
     @property
     def coefficients(self) -> dict[str, float]:
         """V as a sum of terms: each term's coefficient."""
-        return {term: self.result.coefficients[term] for term in self._terms}
+        stored = self.result.coefficients
+        if isinstance(stored, list):
+            return dict(zip(self._terms, stored, strict=True))
+        return {term: stored[term] for term in self._terms}
+
+    @cached_property
+    def _terms(self) -> list[str]:
+        return [*self.basis.terms()]
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -49,7 +62,7 @@ class Answer:
                 "iteration": number,
                 "change": step.change,
                 "residual": step.residual,
-                "coefficients": dict(zip(self._terms, step.coefficients, strict=True)),
+                "coefficients": dict(zip(self._terms, step.coefficients, strict=False)),
             }
             for number, step in enumerate(self.result.history, start=1)
         ]
@@ -125,10 +138,15 @@ class Answer:
         notes: Sequence[str],
         attempts: Sequence[dict[str, Any]],
     ) -> Self:
-        terms = basis.terms()
-        rows = (np.array(steps) * [*terms.values()]).tolist()
+        final: Any
+        if isinstance(basis, DenseBasis):
+            terms = basis.terms()
+            rows = (np.array(steps) * [*terms.values()]).tolist()
+            final = dict(zip(terms, rows[-1], strict=True))
+        else:  # there are too many to name, or to keep for every iteration
+            rows, final = [[]] * len(changes), steps[-1].tolist()
         result = file.Result(
-            coefficients=dict(zip(terms, rows[-1], strict=True)),
+            coefficients=final,
             history=[
                 file.Step(change=change, residual=residual, coefficients=row)
                 for change, residual, row in zip(changes, residuals, rows, strict=True)

@@ -5,27 +5,34 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, FiniteFloat
+from pydantic import Discriminator, Field, FiniteFloat, Tag
 
 from kpi.bases import from_record, setting_of
-from kpi.bases.base import Basis
+from kpi.bases.base import Basis, DenseBasis
 from kpi.errors import InputError, at
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
 from kpi.solution.files import write_text
 from kpi.solvers.settings import resolve
 
-FORMAT = 1
+FORMAT = 2  # which adds to format 1, and changes nothing of it
+
+
+# By name and in the user's units, or for a grid in its order.
+Coefficients = Annotated[
+    Annotated[dict[str, FiniteFloat], Tag("named")] | Annotated[list[FiniteFloat], Tag("listed")],
+    Discriminator(lambda value: "listed" if isinstance(value, list) else "named"),
+]
 
 
 class Step(Keys):
     change: FiniteFloat
     residual: FiniteFloat
-    coefficients: list[FiniteFloat]  # in the order of the basis
+    coefficients: list[FiniteFloat]  # in the order of the basis; none for a grid
 
 
 class Result(Keys):
-    coefficients: dict[str, FiniteFloat]  # in the user's units
+    coefficients: Coefficients
     history: Annotated[list[Step], Field(min_length=1)]
     settings: dict[str, Any]
     notes: list[str]
@@ -33,7 +40,7 @@ class Result(Keys):
 
 
 class _File(Result):
-    format: Literal[1]
+    format: Literal[1, 2]
     status: Literal["converged"]
     problem: dict[str, Any]
     equilibrium: dict[str, FiniteFloat]
@@ -62,7 +69,7 @@ def write(path: Path, problem: Model, basis: Basis, result: Result) -> None:
             value,
             ensure_ascii=False,
             allow_nan=False,
-            indent=1 if key in ("problem", "coefficients") else None,
+            indent=1 if key in ("problem", "coefficients") and isinstance(value, dict) else None,
         )
         for key, value in content.items()
     ]
@@ -114,6 +121,7 @@ def _unpack(file: _File) -> tuple[Model, Basis, Result]:
         setting = setting_of(file.basis)
     resolve(problem, {"basis": setting})
     basis = from_record(problem, file.basis)
-    if any(len(step.coefficients) != basis.size for step in file.history):
+    kept = basis.size if isinstance(basis, DenseBasis) else 0
+    if any(len(step.coefficients) != kept for step in file.history):
         raise InputError("history: a step does not have one coefficient for each term.")
     return problem, basis, Result(**{key: getattr(file, key) for key in Result.model_fields})

@@ -25,11 +25,11 @@ _LONGEST_GAIN = 40  # operands of an entry of the gain that a law is written out
 def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
     settings, game, record = result.settings, problem.game, basis.record()
     kind = " and ".join(f"{key} {record[key]}" for key in basis.KEYS)
-    lines = [
-        f"converged in {len(result.history)} iteration(s) on {basis.size} terms "
-        f"({kind or 'listed'}), with the {settings.get('generator')} generator, "
-        f"sampling the {settings.get('sampling')}"
-    ]
+    how = f"by the {settings.get('solver')} solver"
+    if settings.get("sampling"):
+        how = f"with the {settings.get('generator')} generator, sampling the {settings['sampling']}"
+    size = f"{basis.size} terms ({kind or 'listed'})"
+    lines = [f"converged in {len(result.history)} iteration(s) on {size}, {how}"]
     if problem.learned is not None:
         lines += _learned(problem)
     shown = _visible_terms(problem, basis, v, result.history[-1].residual)

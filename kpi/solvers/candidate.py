@@ -1,6 +1,7 @@
 """A value function that an iteration has produced, and the checks on it that need no rollout."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from kpi.bases.base import Basis
 from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.game import Game
 from kpi.numerics.loop import Loop
 from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
@@ -20,18 +23,29 @@ _MEND = "Try sampling: trajectories or another basis, or leave the settings to t
 @dataclass
 class Candidate:
     basis: Basis
-    steps: list[Array]  # the coefficients after each iteration
+    steps: list[Array]  # the coefficients after each iteration; of a grid, after the last
     changes: list[float]
     residuals: list[float]
     settings: dict[str, Any]  # those that were used
     notes: list[str] = field(default_factory=list)
+    _loops: dict[bool, Loop] = field(default_factory=dict)
 
     @property
     def coefficients(self) -> Array:
         return self.steps[-1]
 
+    @cached_property
+    def slope(self) -> Function:
+        return self.basis.slope(self.coefficients)
+
     def loop(self, problem: Model, adversary: bool = False) -> Loop:
-        return Loop(problem.game, self.basis.slope(self.coefficients), adversary=adversary)
+        adversary &= problem.game.p > 0
+        if adversary not in self._loops:
+            self._loops[adversary] = Loop(problem.game, self.slope, adversary=adversary)
+        return self._loops[adversary]
+
+    def residual(self, game: Game, z: Array) -> float:
+        return game.residual(z, self.slope)
 
 
 def check_pointwise(problem: Model, candidate: Candidate, z: Array) -> None:

@@ -13,7 +13,6 @@ from kpi.numerics.loop import Loop, Pace, Rollout, linear_loop, negative
 from kpi.numerics.riccati import LinearDesign
 from kpi.problem.model import Model
 from kpi.solvers.candidate import Candidate
-from kpi.solvers.work import Work
 
 _EVERY = 3  # the gap is dear to measure, so only on every third start
 
@@ -26,6 +25,7 @@ class Score:
     cost: Array  # with no disturbance
     gaps: Array
     residual: float
+    mismatch: float  # of V from the simulated cost, on average
     sound: bool  # V is positive, and either near the simulated cost or the best reply to it
 
     @property
@@ -41,8 +41,8 @@ class Score:
 
 
 class Judge:
-    def __init__(self, problem: Model, design: LinearDesign, starts: Array, work: Work) -> None:
-        self.problem, self.game, self.starts, self.work = problem, problem.game, starts, work
+    def __init__(self, problem: Model, design: LinearDesign, starts: Array) -> None:
+        self.problem, self.game, self.starts = problem, problem.game, starts
         self._linear, self._exact = linear_loop(self.game, design), design.exact
 
     @cached_property
@@ -54,16 +54,14 @@ class Judge:
         return pace if self._exact else pace.lingering()
 
     def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
-        rollout = loop.rollout(z, self.pace, 1e-4, max_rounds=self.pace.rounds // 2, record=record)
-        self.work.spent += rollout.flow.work
-        return rollout
+        return loop.rollout(z, self.pace, 1e-6, max_rounds=self.pace.rounds, record=record)
 
     def score(self, candidate: Candidate, exact: bool = False) -> Score:
         """An ``exact`` candidate solves the equation to round-off, and needs no gap measured."""
-        z, slope = self.starts, candidate.basis.slope(candidate.coefficients)
-        loop = Loop(self.game, slope, adversary=True)
+        z = self.starts
+        loop = candidate.loop(self.problem, adversary=True)
         contest = self._roll(loop, z, record=True)
-        calm = self._roll(Loop(self.game, slope), z) if self.game.p else contest
+        calm = self._roll(candidate.loop(self.problem), z) if self.game.p else contest
         resisted = calm.settled & contest.settled
         value = candidate.basis.values_of(candidate.coefficients, z)
         shortfall = contest.flow.values[:, -1]
@@ -80,8 +78,8 @@ class Judge:
             np.abs(value + shortfall)[resisted].sum() or 1
         )
         sound = not (negative(value, z).any() or (mismatch > 0.15 and control_gap > 0.015))
-        residual = self.game.residual(z, slope)
-        return Score(candidate, calm.settled, resisted, cost, gaps, residual, sound)
+        residual = candidate.residual(self.game, z)
+        return Score(candidate, calm.settled, resisted, cost, gaps, residual, mismatch, sound)
 
     def gain(self, new: Score, old: Score) -> float:
         """By how much ``new`` is the better: first by starts settled, then by cost or gap."""
@@ -101,7 +99,7 @@ class Judge:
         score = replace(score, settled=self._given_time(score.candidate.loop(self.problem), timely))
         if not score.settled.all():
             notes.append(self._coverage(score))
-        slope = score.candidate.basis.slope(score.candidate.coefficients)(self.starts)
+        slope = score.candidate.slope(self.starts)
         riccati = self._linear.slope(self.starts)
         if rms(slope - riccati) < 1e-9 * rms(riccati) and score.gap > 1e-3:
             notes.append(

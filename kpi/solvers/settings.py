@@ -1,18 +1,21 @@
 """Method settings: what the user gave, and what the first four stages take from that."""
 
 import cmath
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import PlainValidator
 
-from kpi.bases import basis_size, checked_setting
+from kpi.bases import KINDS, basis_size, checked_setting, kind_of
+from kpi.bases.base import DenseBasis
 from kpi.errors import InputError, at
 from kpi.problem import caps
 from kpi.problem.expressions import constant, parse
 from kpi.problem.model import Model
 from kpi.problem.schema import Formula, Keys, formula, formulas_as_text, whole_number
+from kpi.solvers.grid.layout import grid_first, grid_obstacle, usual_nodes
 
 
 def _pole(value: Any) -> float | str:
@@ -37,9 +40,21 @@ Count = Annotated[int, PlainValidator(lambda value: whole_number(value, "it", 1)
 Seed = Annotated[int, PlainValidator(lambda value: whole_number(value, "it", 0))]
 
 
+_OF_A_FIT = "samples", "sampling", "scheme", "initial_control"
+# For each solver: the kinds of basis that it can use, and the settings that it cannot honour.
+_FITTED = "expressions", "rbf", "degree"
+_SOLVERS = {
+    "series": (("degree", "tamed"), (*_OF_A_FIT, "max_iterations")),
+    "grid": (("grid",), _OF_A_FIT),
+    "trajectories": (_FITTED, ()),
+    "projection": (_FITTED, ()),
+}
+
+
 class Settings(Keys):
     """The method as the user gave it. None leaves the choice to the solver."""
 
+    solver: Literal["series", "grid", "trajectories", "projection"] | None = None
     basis: Annotated[Any, PlainValidator(checked_setting)] = None
     generator: Literal["exact", "difference", "logarithm"] = "exact"
     time_step: Formula = None
@@ -51,11 +66,23 @@ class Settings(Keys):
     tolerance: Formula = None
     max_iterations: Count | None = None
 
+    @property
+    def describe_a_fit(self) -> bool:
+        """Whether any is given that only a least-squares fit can honour."""
+        return any(
+            getattr(self, key) is not None for key in (*_OF_A_FIT, "basis", "max_iterations")
+        )
+
+    @property
+    def on_region(self) -> bool:
+        """Whether they ask for the paper's iteration on the region alone, with no simulation."""
+        return self.sampling == "region" or (self.generator != "exact" and self.sampling is None)
+
 
 @dataclass(frozen=True)
 class Method:
     settings: Settings
-    basis: Any  # of one fit: the user's, or else a rung of the ladder
+    basis: Any  # what the first four stages are run for
     samples: int
 
 
@@ -79,11 +106,64 @@ def resolve(problem: Model, given: Mapping[str, Any]) -> Method:
     if settings.initial_control is not None:
         with at("initial_control"):
             _check_initial_control(problem, settings.initial_control)
-    return with_basis(problem, settings, settings.basis or {"degree": 2})
+    settings = settings.model_copy(update={"solver": _solver(problem, settings)})
+    return with_basis(problem, settings, _staged_basis(problem, settings))
+
+
+def _solver(problem: Model, settings: Settings) -> str | None:
+    """The one that the settings name or imply. Those that it cannot honour are refused."""
+    kind = settings.basis and next(key for key in KINDS if KINDS[key] is kind_of(settings.basis))
+    nested = settings.scheme == "nested" and problem.gamma < math.inf
+    paper = settings.on_region or settings.generator != "exact" or nested
+    owner = next((name for name, (kinds, _) in _SOLVERS.items() if kind in kinds), None)
+    solver = (
+        settings.solver
+        or (owner if kind not in _FITTED else None)
+        or ("projection" if paper else None)
+    )
+    if solver is None:
+        return None
+    if solver == "projection" and problem.known_game and not problem.game.plain:
+        raise InputError(
+            "the paper's projection needs inputs that enter affinely, a cost q + u'Ru and no "
+            "state limits. Leave out solver, generator, 'sampling: region' and 'scheme: nested'."
+        )
+    kinds, refused = _SOLVERS[solver]
+    mend = "Leave it out, or choose another solver."
+    if kind and kind not in kinds:
+        raise InputError(f"basis: the solver '{solver}' needs one of {', '.join(kinds)}. {mend}")
+    for key in refused:
+        if getattr(settings, key) is not None:
+            raise InputError(f"{key}: the solver '{solver}' has no use for it. {mend}")
+    if paper and solver != "projection":
+        key = "sampling" if settings.sampling == "region" else "scheme" if nested else "generator"
+        raise InputError(
+            f"{key}: '{getattr(settings, key)}' is for the solver 'projection'. {mend}"
+        )
+    return solver
+
+
+def _staged_basis(problem: Model, settings: Settings) -> Any:
+    """The grid wherever it may be needed, because runs that differ in gamma can share it."""
+    game = problem.known_game
+    if settings.basis is not None:
+        basis_size(problem, settings.basis)
+    if settings.solver == "grid" and (reason := grid_obstacle(problem)):
+        raise InputError(f"solver: there can be no grid, since {reason}. Choose another solver.")
+    default = settings.solver is None and not settings.describe_a_fit
+    if game and (settings.solver == "grid" or (default and grid_first(problem))):
+        return settings.basis or {"grid": usual_nodes(game.n)}
+    return (
+        settings.basis
+        if settings.basis and settings.solver not in ("grid", "series")
+        else {"degree": 2}
+    )
 
 
 def with_basis(problem: Model, settings: Settings, basis: Any) -> Method:
     terms = basis_size(problem, basis)
+    if not issubclass(kind_of(basis), DenseBasis):
+        return Method(settings, basis, terms)
     samples = settings.samples or min(200 + 6 * terms, max(4096, 2 * terms))
     if samples < terms:
         raise InputError(

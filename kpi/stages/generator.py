@@ -16,6 +16,7 @@ from kpi.bases.base import DenseBasis
 from kpi.errors import SolveError, Status, at
 from kpi.numerics.arrays import Array, push
 from kpi.problem.model import Model
+from kpi.solvers.grid.chain import transitions
 from kpi.stages.lift import Lifted
 from kpi.stages.sample import Samples
 
@@ -30,7 +31,11 @@ class Generator:
     learned: dict[str, Any] | None  # the record of a plant learned from logs
 
 
-def fit_generator(problem: Model, samples: Samples, lifted: Lifted) -> Generator:
+def fit_generator(problem: Model, samples: Samples, lifted: Lifted) -> Any:
+    """A `Generator`, or for a grid its `Transitions`: a Koopman matrix for each level of input."""
+    if samples.layout is not None:
+        with np.errstate(all="ignore"):
+            return transitions(problem.game, samples.layout)
     if samples.logs is not None:
         from kpi.logs.learning import learn
 

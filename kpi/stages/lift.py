@@ -30,7 +30,10 @@ def make_basis(problem: Model, setting: Any, z: Array) -> DenseBasis:
     return kind.make(problem, setting, z)
 
 
-def lift(problem: Model, setting: Any, samples: Samples) -> Lifted:
+def lift(problem: Model, setting: Any, samples: Samples) -> Any:
+    """A `Lifted`, or None for a grid: at its own nodes, its hats are the identity."""
+    if samples.layout is not None:
+        return None
     z = problem.frame.to_scaled(samples.states)
     basis = make_basis(problem, setting, z)
     with np.errstate(all="ignore"):

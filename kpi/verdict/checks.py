@@ -8,9 +8,9 @@ import numpy as np
 from kpi.numerics.arrays import Array, rms
 from kpi.numerics.evidence import gather
 from kpi.numerics.loop import Rollout, negative
+from kpi.numerics.points import Stream, spread, spread_with_corners
 from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
-from kpi.stages.sample import Stream, spread, spread_with_corners
 from kpi.verdict.accuracy import errors
 from kpi.verdict.gain import measure_gain
 from kpi.verdict.limits import breaches, judge_limits

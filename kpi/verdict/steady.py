@@ -11,7 +11,7 @@ from kpi.numerics.function import Function
 from kpi.numerics.game import Game
 from kpi.numerics.graph import Node
 from kpi.numerics.loop import Loop
-from kpi.stages.sample import spread_with_corners
+from kpi.numerics.points import spread_with_corners
 from kpi.verdict.periodic import driven
 
 _STATES, _KEPT = 120, 6

@@ -130,23 +130,24 @@ def run(code: Any, numbers: Any, file: Any, width: int, active: int) -> None:
                         a = a + load(file, code[term] + lane)
                         term += 1
                     store(file, out + k * width + lane, a)
-        elif op <= PIECE:  # where the table begins and its length, then the arguments
-            table, length = code[at], code[at + 1]
+        elif op == LOOKUP:  # the table's place, the largest index, its register, then offsets
+            for lane in range(active):
+                place = file[code[at + 2] + lane]
+                first = code[at] + (int(place) if 0 <= place <= code[at + 1] else 0)
+                for k in range(size):
+                    file[out + k * width + lane] = numbers[first + code[at + 3 + k]]
+        elif op == PIECE:  # the edges' place and count, then the arguments
             for k in range(size):
-                source, target = code[at + 2 + k], out + k * width
-                if op == LOOKUP:
+                source, target, span = code[at + 2 + k], out + k * width, code[at + 1]
+                for block in range(blocks):
+                    store(file, target + block * LANES, zero)
+                while span:  # bisection, of all lanes abreast and with no branch to mispredict
+                    half = max(span >> 1, 1)
+                    edges, span = code[at] + half - (span == 1), span - half
                     for lane in range(active):
-                        place = file[source + lane]
-                        index = int(place) if 0 <= place < length else 0
-                        file[target + lane] = numbers[table + index]
-                    continue
-                for lane in range(active):
-                    place, index, span = file[source + lane], 0, length
-                    while span > 1:  # bisection with no branch to mispredict
-                        half = span >> 1
-                        index += half * (numbers[table + index + half] <= place)
-                        span -= half
-                    file[target + lane] = index + (numbers[table + index] <= place)
+                        index = file[target + lane]
+                        below = numbers[edges + int(index)] <= file[source + lane]
+                        file[target + lane] = index + half * below
         elif op == CALL:  # the address of a function, and what it is to be told
             jump(code[at], code[at + 1], active, 0, 0, 0)
         else:

@@ -12,7 +12,7 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.compiled import machine
 from kpi.numerics.compiled.jit import LANES
 from kpi.numerics.cores import share
-from kpi.numerics.graph import Node
+from kpi.numerics.graph import Node, variable
 
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 _FOREIGN_LANES = 512  # a call of Python is dear, so it is given many states at once
@@ -38,7 +38,7 @@ class Program:
         self._tables: list[Array] = [np.zeros(0)]
         self._places: dict[int, int] = {}  # of each table among the numbers
         self._calls: list[tuple[int, Node, list[int], list[int]]] = []
-        held = {node: self._fresh(node.size) for node in inputs}
+        held = self._held = {node: self._fresh(node.size) for node in inputs}
         self._inputs = self.registers
         constants = [node for node in nodes if node.op == "constant"]
         held |= {node: self._fresh(node.size) for node in constants}
@@ -134,7 +134,14 @@ class Program:
         elif op == "scatter":
             terms = np.array(args[0], int)[np.argsort(node.data, kind="stable")]
             operands = np.bincount(node.data, minlength=size).tolist() + terms.tolist()
-        elif op in ("lookup", "piece"):
+        elif op == "lookup":
+            base, offsets = _base_and_offsets(node.args[0])
+            if base is None:
+                single = Node(op, (variable(1),), node.data, 1)
+                return [self._lower(single, [[index]])[0] for index in args[0]]
+            last = len(node.data) - 1 - max(offsets)
+            operands = [self._table(node.data), last, self._held.get(base, args[0])[0], *offsets]
+        elif op == "piece":
             operands = [self._table(node.data), len(node.data), *args[0]]
         elif op == "call":
             operands = [0, len(self._calls)]
@@ -146,3 +153,14 @@ class Program:
             self._calls.append((len(self._code) + 4, node, source, target))
         self._code += [getattr(machine, op.upper()), 4 + len(operands), first, size, *operands]
         return result[: node.size]
+
+
+def _base_and_offsets(indices: Node) -> tuple[Node | None, list[int]]:
+    """Indices that are one number plus constants need only that number to be checked."""
+    if indices.size == 1:
+        return indices, [0]
+    if indices.op == "add" and indices.args[0].size == 1 and indices.args[1].op == "constant":
+        offsets = indices.args[1].data
+        if offsets.min() == 0 and not (offsets % 1).any():
+            return indices.args[0], offsets.astype(int).tolist()
+    return None, []

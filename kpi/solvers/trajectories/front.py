@@ -12,7 +12,6 @@ from kpi.numerics.evidence import Evidence, gather
 from kpi.numerics.game import Game
 from kpi.numerics.loop import Loop, Pace, Rollout
 from kpi.solvers.trajectories.regression import Regression, path_weights
-from kpi.solvers.work import Work
 
 _GROWTH = 1.04, 1.15, 1.4  # the steps outwards that a start short of its place tries
 _RETREAT = 0.8  # the step inwards of a start that is lost
@@ -47,8 +46,8 @@ class Front:
 class Advance:
     """Moves fronts outwards, and learns on the way when to give a start up."""
 
-    def __init__(self, game: Game, pace: Pace, work: Work) -> None:
-        self.game, self.pace, self.work = game, pace, work
+    def __init__(self, game: Game, pace: Pace) -> None:
+        self.game, self.pace, self.spent = game, pace, 0.0
         self.max_rounds, self.fence = pace.rounds // 2, np.full(game.n, 1e6)
 
     def begin(self, places: Array, basis: DenseBasis, v: Array, loop: Loop) -> Front:
@@ -140,7 +139,7 @@ class Advance:
             fence=self.fence,
             record=True,
         )
-        self.work.spent += rollout.flow.work
+        self.spent += rollout.flow.work
         return rollout
 
     def _learn_patience(self, rollout: Rollout) -> None:

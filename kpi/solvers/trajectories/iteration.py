@@ -14,30 +14,32 @@ from kpi.bases.radial import Radial, add_centres, no_centres
 from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.evidence import Evidence
-from kpi.numerics.loop import Loop, Pace
-from kpi.numerics.riccati import LinearDesign
-from kpi.problem.model import Model
+from kpi.numerics.loop import Loop
+from kpi.numerics.points import Stream, costly_corners, spread
+from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate
-from kpi.solvers.settings import Settings
+from kpi.solvers.search import Search
 from kpi.solvers.trajectories.front import Advance, Front
 from kpi.solvers.trajectories.regression import Points, Regression, choose, radial_metric
 from kpi.solvers.trajectories.symmetry import Unknowns, is_even
-from kpi.solvers.work import Work
-from kpi.stages.sample import Stream, costly_corners, spread
 
-TOLERANCE = 1e-6  # on the gap: the share of the cost that replying to J would still save
 _MAX_ITERATIONS = 20
 _DAMPING = 1e-3
 
 
 class Trajectories:
-    def __init__(
-        self, problem: Model, settings: Settings, design: LinearDesign, pace: Pace, work: Work
-    ) -> None:
-        self.problem, self.game, self.settings = problem, problem.game, settings
-        self.design, self.work, self.advance = design, work, Advance(self.game, pace, work)
+    def __init__(self, search: Search) -> None:
+        self.problem, self.game, self.design = search.problem, search.game, search.design
+        settings = self.settings = search.settings
+        self.tolerance, self.advance = search.tolerance, Advance(self.game, search.judge.pace)
+        self._fitting = 0.0
         self.rng = np.random.default_rng([settings.seed, Stream.TRAJECTORIES])
         self.probes = spread(self.game.frame.box, 300, self.rng)
+
+    @property
+    def spent(self) -> float:
+        """Seconds of work, as counted from the sizes of the operations."""
+        return self.advance.spent + self._fitting
 
     def first(self, start: Loop | None) -> Candidate:
         """A quadratic V to start from: Riccati's, or the cost of the user's initial control."""
@@ -45,7 +47,7 @@ class Trajectories:
         v = np.array([self.design.P[i, j] * (1 + (i != j)) for i, j in basis.factors])
         if start is not None:
             near, loop = 0.1 * self._starts(100 + basis.size), replace(start, slope=basis.slope(v))
-            apart = Advance(self.game, loop.pace(near), self.work)  # its time scales are its own
+            apart = Advance(self.game, loop.pace(near))  # its time scales are its own
             evidence = apart.begin(near, basis, v, loop).evidence
             evidence = replace(evidence, surprise=0 * evidence.surprise)  # take the whole step
             points = choose(evidence, 2000, self.rng, 1)
@@ -60,7 +62,7 @@ class Trajectories:
         settings, terms = self.settings, basis_size(self.problem, setting)
         count = settings.samples or min(max(4000, 16 * terms), 20_000)
         limit = settings.max_iterations or _MAX_ITERATIONS
-        tolerance = settings.tolerance or TOLERANCE
+        tolerance = self.tolerance
         places = self._starts(int(np.clip(0.8 * terms + 20 * self.game.n, 200, 800)))
         near = np.repeat(hard[:10], 3, axis=0)
         near = np.clip(near * self.rng.uniform(0.97, 1.03, near.shape), *self.game.frame.box.T)
@@ -73,8 +75,9 @@ class Trajectories:
         steps, covered = [front.coefficients], [front.covered]
         for _ in range(limit):
             share = front.covered / len(front.places)
-            self.work.report(f"{terms} terms, {share:.0%} of the region, gap {front.gap:.1e}")
-            self.work.charge_fit(len(points.rows) * (2 + 1.5 * len(self.game.weight)), terms)
+            progress.report(f"{terms} terms, {share:.0%} of the region, gap {front.gap:.1e}")
+            rows = len(points.rows) * (2 + 1.5 * len(self.game.weight))
+            self._fitting += rows * terms * (6e-9 + 6e-12 * terms)
             regression = Regression(self.game, basis, unknowns, front.evidence, points)
             regression.anchor(self.design, front.coefficients)
             stepped = self.advance.step(front, regression, damping)
@@ -87,9 +90,7 @@ class Trajectories:
             least = 0.03 * front.gap + (0.02 if share < 0.9 else 0.01 * tolerance)
             idle = idle + 1 if gain < least else 0
             patience = 2 if covered[-1] < max(covered) else (damping > 0.01) + (front.gap > 0.02)
-            # Polynomials carry a growing region outwards better than radial functions do.
-            growing = 1.01 * max(covered[:-1]) < covered[-1] < len(front.places)
-            if idle > patience or self.work.spent > max(until, 0.7 * self.work.budget * growing):
+            if idle > patience or self.spent > until:
                 break
             damping = max(damping / 30, radial * _DAMPING * min(1, 100 * front.gap))
             points = choose(front.evidence, count, self.rng, span)

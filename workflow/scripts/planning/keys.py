@@ -4,6 +4,7 @@ Everything is taken from the checked problem, in which parameters and gamma are 
 two ways of writing the same thing give the same key.
 """
 
+import math
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,7 @@ def reads(run: Run) -> dict[str, Any]:
     }
     settings = method.settings.model_dump()
     settings["initial_control"] = _meaning(problem, settings["initial_control"])
-    return {
+    stages = {
         "sample": [
             frame.region.tolist(),
             problem.boxed,
@@ -76,6 +77,12 @@ def reads(run: Run) -> dict[str, Any]:
         "evaluate": [_srepr(problem.exact_value), run.evaluation],
         **({"figures": run.name} if run.config.figures else {}),
     }
+    if isinstance(method.basis, dict) and "grid" in method.basis:
+        # A grid is laid out for the plant and its cost, but for every seed and gamma alike.
+        weights = problem.control_weight.tolist(), problem.limits.tolist(), problem.gamma < math.inf
+        shared = [stages[stage] for stage in ("lift", "generator", "cost")]
+        stages["sample"] = [frame.region.tolist(), unplaced, shared, weights]
+    return stages
 
 
 def log_digests(problem: Model) -> dict[Path, str | None]:

@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from kpi.bases import basis_size
+from kpi.bases import basis_size, kind_of
+from kpi.bases.base import DenseBasis
 from kpi.errors import InputError, at
 from kpi.problem.expressions import constant
 from workflow.scripts.planning import keys, sources
@@ -26,8 +27,8 @@ from workflow.scripts.reporting import store
 
 _MODULES = {"publish": "reporting.publishing", "summary": "reporting.summary"}
 _MODULES |= {"track": "reporting.tracking"} | dict.fromkeys(keys.STAGES, "running.stages")
-# Left to choose the basis, `iterate` may climb to about this many samples times terms.
-_LADDER_VALUES = 20_000_000
+# Left to choose the basis, `iterate` may hold about this many samples times terms.
+_SEARCH_VALUES = 20_000_000
 _BYTES_A_LOGGED_VALUE = 10
 
 
@@ -62,12 +63,13 @@ def _plan_run(plan: Plan, run: Run) -> PlannedRun:
         "seed": method.settings.seed,
         "evaluation": run.evaluation,
     }
-    values = method.samples * basis_size(problem, method.basis)
+    dense = issubclass(kind_of(method.basis), DenseBasis)
+    values = method.samples * basis_size(problem, method.basis) if dense else _SEARCH_VALUES
     values += sum(path.stat().st_size for path in given["logs"]) // _BYTES_A_LOGGED_VALUE
     jobs: dict[str, Job] = {}
     for stage, reads in keys.reads(run).items():
         if stage == "iterate" and method.settings.basis is None:
-            values = max(values, _LADDER_VALUES)
+            values = max(values, _SEARCH_VALUES)
         job = _job(stage, reads, {name: jobs[name] for name in keys.STAGES[stage]}, given, values)
         jobs[stage] = plan.cached.setdefault(job.key, job)
 

@@ -26,7 +26,7 @@ def sample(job: Job) -> None:
     problem, given = problem_of(job), job.arguments
 
     def from_planned_logs() -> Samples:
-        samples = sample(problem, given["samples"], given["seed"])
+        samples = sample(problem, given["samples"], given["seed"], given["basis"])
         if given["logs"]:
             from kpi.logs.files import log_files
 

@@ -1,7 +1,6 @@
 """The paper's policy iteration: on fixed samples, with the equation projected on the basis."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,33 +12,17 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import join
 from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop
+from kpi.numerics.points import Stream, spread_with_corners
 from kpi.problem.model import Model
 from kpi.solvers.candidate import Candidate
 from kpi.solvers.settings import Method
-from kpi.stages.cost import Cost, fit_cost
-from kpi.stages.generator import Generator, exact_generator, fit_generator, snapshot_generator
-from kpi.stages.lift import Lifted, lift
-from kpi.stages.sample import Samples, Stream, spread_with_corners
+from kpi.stages.fitted import Fitted, fit_on
+from kpi.stages.generator import exact_generator, snapshot_generator
+from kpi.stages.lift import Lifted
+from kpi.stages.sample import Samples
 
 _TOLERANCE = 1e-8
 _MAX_ITERATIONS = {"nested": 300, "simultaneous": 40}
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """What the first four stages give."""
-
-    samples: Samples
-    lifted: Lifted
-    generator: Generator
-    cost: Cost
-
-
-def fit_on(problem: Model, basis: Any, samples: Samples) -> Fitted:
-    """The stages again, for a rung that needs other samples or another basis."""
-    lifted = lift(problem, basis, samples)
-    generator = fit_generator(problem, samples, lifted)
-    return Fitted(samples, lifted, generator, fit_cost(problem, samples, lifted))
 
 
 def iterate_on_samples(

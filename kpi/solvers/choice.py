@@ -1,0 +1,75 @@
+"""Which solvers run, and in what order. A new solver is a file, and a line in SOLVERS."""
+
+from collections.abc import Callable, Iterator
+
+from kpi.errors import SolveError, Status
+from kpi.solvers import progress
+from kpi.solvers.candidate import Candidate
+from kpi.solvers.grid.layout import grid_first, grid_obstacle
+from kpi.solvers.grid.solver import grid
+from kpi.solvers.projection.solver import best_on_region, projection
+from kpi.solvers.search import Search
+from kpi.solvers.series import obstacle, series
+from kpi.solvers.trajectories.solver import trajectories
+
+# Each yields ever better candidates, and is stopped as soon as one is good enough.
+SOLVERS: dict[str, Callable[[Search], Iterator[Candidate]]] = {
+    "series": series,
+    "grid": grid,
+    "trajectories": trajectories,
+    "projection": projection,
+}
+
+
+def choose(search: Search) -> Iterator[str]:
+    """The solvers to try. Each is asked for only if those before it have not finished."""
+    game, settings = search.game, search.settings
+    if settings.solver:
+        yield settings.solver
+        return
+    if settings.describe_a_fit:  # which only these two make
+        if settings.sampling is None and game.plain:
+            yield "projection"
+        yield "trajectories"
+        return
+    if not obstacle(game, search.design):
+        yield "series"
+    elif game.plain:
+        yield "projection"
+    if grid_first(search.problem):
+        yield "grid"
+        if not search.near_optimal:
+            yield "trajectories"
+        return
+    yield "trajectories"
+    if not (search.near_optimal or grid_obstacle(search.problem)):
+        yield "grid"
+
+
+def find(search: Search) -> Candidate:
+    if search.settings.solver == "projection" and search.settings.on_region:
+        search.solver = "projection"
+        return best_on_region(search)
+    for name in choose(search):
+        search.solver = name
+        with progress.shown(name):
+            try:
+                for candidate in SOLVERS[name](search):
+                    search.offer(candidate)
+                    if search.finished():
+                        break
+            except SolveError as error:
+                search.failed(error)
+        if search.finished():
+            break
+    if search.best is None:
+        raise search.errors[-1]
+    if not search.best.settled.any():
+        raise SolveError(
+            Status.INVALID_VALUE,
+            "no fit gave a controller that settles any start in the region. If you chose the "
+            "basis, leave it to the solver. If not, look for a jump such as sign(v) on which the "
+            "plant sticks, and smooth it with tanh.",
+        )
+    search.best.candidate.notes += search.judge.notes(search.best)
+    return search.best.candidate

@@ -1,0 +1,1 @@
+"""The paper's solver: the evaluation equation projected on a basis."""

@@ -1,0 +1,97 @@
+"""What every solver is given, and the record of what they have found."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kpi.errors import SolveError, Status
+from kpi.numerics.points import Stream, spread_with_corners
+from kpi.numerics.riccati import linear_design
+from kpi.problem.model import Model
+from kpi.solvers import progress
+from kpi.solvers.candidate import Candidate, check_pointwise
+from kpi.solvers.judge import Judge, Score
+from kpi.solvers.settings import Method
+from kpi.solvers.start import check_admissible, initial_loop
+from kpi.stages.fitted import Fitted
+
+EXACT = 1e-6  # a residual under this leaves nothing to improve
+_TOLERANCES = 1e-5, 3e-4  # on the gap, for up to three states and for more
+_NEAR = 1e-3, 2e-2
+_VALUE_ERROR = 5  # times the tolerance: asked of V itself too, for one or two states
+
+
+class Search:
+    """``staged`` gives what the first four stages made for ``method.basis``."""
+
+    def __init__(self, problem: Model, method: Method, staged: Callable[[], Fitted]) -> None:
+        self.problem, self.game, self.method, self.staged = problem, problem.game, method, staged
+        settings = self.settings = method.settings
+        self.design = linear_design(self.game)
+        rng = np.random.default_rng([settings.seed, Stream.JUDGE])
+        self.fresh = spread_with_corners(self.game.frame.box, 300, rng, self.design.P)
+        self.given_start = settings.initial_control is not None
+        start = initial_loop(problem, settings.initial_control, self.design)
+        if self.given_start or not self.design.exact:
+            check_admissible(problem, start, self.fresh, self.given_start)
+        self.start = replace(start, adversary=not self.given_start)
+        self.tolerance = settings.tolerance or _TOLERANCES[self.game.n > 3]
+        self.judge = Judge(problem, self.design, self.fresh)
+        self.solver = ""  # the one at work
+        self.attempts: list[dict[str, Any]] = []
+        self.errors: list[SolveError] = []
+        self.best: Score | None = None
+        self.last: Score | None = None  # of the candidate just offered, unless that was refused
+
+    def failed(self, error: SolveError, basis: Any = None, sampling: str | None = None) -> None:
+        self.errors.append(error)
+        self._record({"basis": basis, "sampling": sampling}, error.status, reason=error.reason)
+
+    def admit(self, candidate: Candidate) -> bool:
+        """Record a candidate, and say whether it passes the checks that need no simulation."""
+        used = candidate.settings
+        used["solver"] = self.solver
+        try:
+            check_pointwise(self.problem, candidate, self.fresh)
+        except SolveError as error:
+            self.failed(error, used["basis"], used.get("sampling"))
+            return False
+        residual = candidate.residual(self.game, self.fresh)
+        self._record(used, Status.CONVERGED, iterations=len(candidate.changes), residual=residual)
+        return True
+
+    def offer(self, candidate: Candidate) -> None:
+        """Judge a candidate by simulation, and keep it if it is the best."""
+        self.last = None
+        if self.admit(candidate):
+            self.last = score = self.judge.score(candidate, self.attempts[-1]["residual"] < EXACT)
+            self.attempts[-1] |= score.summary()
+            progress.report(f"{score.settled.mean():.0%} settle, gap {score.gap:.1e}")
+            if self.best is None or self.judge.gain(score, self.best) > 0:
+                self.best = score
+
+    @property
+    def covered(self) -> bool:
+        """Whether the best so far settles every start, with a V that is sound."""
+        return self.best is not None and bool(self.best.resisted.all()) and self.best.sound
+
+    @property
+    def near_optimal(self) -> bool:
+        """Whether, besides, its gap is too small to pay for a solver of another kind."""
+        return self.best is not None and self.covered and self.best.gap < _NEAR[self.game.n > 3]
+
+    def finished(self) -> bool:
+        return self.best is not None and self.within_tolerance(self.best)
+
+    def within_tolerance(self, best: Score) -> bool:
+        tolerance = self.tolerance
+        if not (best.resisted.all() and best.sound):
+            return False
+        exact_value = self.game.n > 2 or best.mismatch < _VALUE_ERROR * tolerance
+        return best.residual < EXACT or (best.gap < tolerance and exact_value)
+
+    def _record(self, used: dict[str, Any], status: Status, **seen: Any) -> None:
+        what = {"solver": self.solver, "basis": used["basis"], "sampling": used.get("sampling")}
+        self.attempts.append(what | {"status": str(status)} | seen)

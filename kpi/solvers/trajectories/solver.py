@@ -1,0 +1,65 @@
+"""The fit along trajectories, on ever larger bases, each starting from the best before it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from kpi.bases.polynomial import polynomial_size
+from kpi.errors import SolveError
+from kpi.solvers.candidate import Candidate
+from kpi.solvers.judge import Score
+from kpi.solvers.search import Search
+from kpi.solvers.trajectories.iteration import Trajectories
+
+_DEGREES = 4, 6, 8, 12, 16
+_MOST_MONOMIALS = 500
+_CENTRES = 150, 250, 350, 450, 550
+_BUDGET = 6  # in seconds of counted work
+
+
+def trajectories(search: Search) -> Iterator[Candidate]:
+    settings, paths = search.settings, Trajectories(search)
+    origin = paths.first(search.start if search.given_start else None)
+    lead: Score | None = None
+
+    def fit(basis: Any, share: float) -> Iterator[Candidate]:
+        nonlocal lead
+        hard = search.fresh[~lead.resisted] if lead else search.fresh[:0]
+        try:
+            yield paths.improve(lead.candidate if lead else origin, basis, hard, share * _BUDGET)
+        except SolveError as error:
+            if settings.max_iterations:  # the user asked for no more
+                raise
+            search.failed(error, basis, "trajectories")
+        if search.last and (lead is None or search.judge.gain(search.last, lead) > 0):
+            lead = search.last
+
+    search.last = None
+    if settings.basis is not None:  # again on fresh starts, while that pays
+        for _ in range(3):
+            before = lead
+            yield from fit(settings.basis, 1)
+            if not _paid(lead, before, 0.95) or paths.spent > _BUDGET:
+                return
+        return
+    room = (settings.samples or 1e9) / 2
+    sizes = {d: polynomial_size(search.game.n, d) for d in (2, *_DEGREES)}
+    degrees = [d for d in _DEGREES if sizes[d] <= min(_MOST_MONOMIALS, room)]
+    for degree in degrees or [2]:
+        before = lead
+        yield from fit({"degree": degree}, 0.6)
+        if not _paid(lead, before, 0.5) or paths.spent > 0.5 * _BUDGET:
+            break
+    stalls = 0
+    for count in _CENTRES:
+        before, degree = lead, lead.candidate.settings["basis"]["degree"] if lead else 2
+        if sizes[degree] + count > room or stalls > 1 or paths.spent > _BUDGET:
+            return
+        yield from fit({"degree": degree, "rbf": count}, 1)
+        stalls = 0 if _paid(lead, before, 0.95) else stalls + 1
+
+
+def _paid(lead: Score | None, before: Score | None, share: float) -> bool:
+    """Whether more starts now settle, or the gap has fallen to this share."""
+    if lead is None or before is None:
+        return lead is not None
+    return bool(lead.resisted.sum() > before.resisted.sum() or lead.gap < share * before.gap)
