@@ -10,6 +10,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     GAMMA_TOO_SMALL = "gamma_too_small"
     NOT_STABILIZABLE = "not_stabilizable"
+    NOT_DETECTABLE = "not_detectable"
     INADMISSIBLE_START = "inadmissible_start"
     NOT_CONVERGED = "not_converged"
     INVALID_VALUE = "invalid_value"

@@ -17,6 +17,7 @@ GRID_NODES = 1_000_000
 GRID_SIDE = 2_000  # nodes along one state
 LIFTED_VALUES = 100_000_000  # samples times terms: 800 MB
 ITERATIONS = 100_000
+INPUTS_ON_THEIR_WAY = 500  # over a delay
 SWEEP_RUNS = 10_000
 LEARNED_TERMS = 1_000  # candidates for each state's equation
 

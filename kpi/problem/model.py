@@ -23,6 +23,7 @@ from kpi.problem.schema import CostKeys, ProblemKeys, plain
 from kpi.problem.scope import read_constants, read_scopes, with_files_read
 from kpi.problem.starts import box_around, read_starts
 from kpi.problem.weights import read_cost
+from kpi.rig.keys import RIG_KEYS, read_rig
 
 
 class Model:
@@ -56,6 +57,7 @@ class Model:
             self.cross_weight = cost.cross_weight
             place = "cost.state" if isinstance(keys.cost, CostKeys) else "cost"
             check_periodic(cost.running, [place], self.frame.angles, self.states, probes, controls)
+            self.rig = read_rig(keys, self.scope, probes, learned, function is not None)
             self.exact_value = parts.read_exact_value(keys, self.scope, probes)
             parts.refuse_unsolved(self)
             self.known_game: Game | None = None
@@ -165,7 +167,7 @@ class Model:
 
     def replace(self, **keys: Any) -> "Model":
         function = None if "dynamics" in keys else self.function
-        same_plant = keys.keys() <= {"gamma", "cost", "limits", "exact_value"}
+        same_plant = keys.keys() <= {"gamma", "cost", "limits", "exact_value", *RIG_KEYS}
         learned = self.learned if same_plant else None
         model = Model(self.definition() | keys, self.source, function, learned)
         model.labels = self.labels

@@ -1,6 +1,5 @@
 """The states and inputs at which a problem is checked."""
 
-
 import numpy as np
 
 from kpi.numerics.arrays import Array

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpi.errors import InputError, suggest
+from kpi.numerics.function import Function
 
 
 def _library() -> Any:
@@ -24,6 +25,18 @@ def controller_system(
         return law(state)
 
     return _library().nlsys(None, output, inputs=list(states), outputs=list(controls), name=name)
+
+
+def sampled_system(
+    step: Function, sample_time: float, outputs: Sequence[str], controls: Sequence[str], name: str
+) -> Any:
+    """Its state is the controller's memory, which is zero after a reset."""
+
+    def part(index: int) -> Any:
+        return lambda time, memory, y, _: step.compiled(np.r_[memory, y][None])[index][0]
+
+    signals = {"inputs": list(outputs), "outputs": list(controls), "states": step.inputs[0].size}
+    return _library().nlsys(part(0), part(1), dt=sample_time, name=name, **signals)
 
 
 def plant_keys(system: Any, keys: dict[str, Any]) -> tuple[dict[str, Any], Any, dict[str, str]]:

@@ -223,6 +223,27 @@ class DataKeys(Keys):
     gain_terms: Terms = {"degree": 1}
 
 
+def _outputs(value: Any) -> dict[str, Any]:
+    """A state's name stands for {name: name}."""
+    outputs: dict[str, Any] = {}
+    for entry in value if isinstance(value, list) else [value]:
+        if not isinstance(entry, str | dict):
+            raise ValueError(f"expected states, or {{name: expression}}, not {_shown(entry)}")
+        for name, text in ({entry: entry} if isinstance(entry, str) else entry).items():
+            if str(name) in outputs:
+                raise ValueError(f"'{name}' is there twice. Give each sensor its own name")
+            outputs[str(name)] = formula(text)
+    if not outputs:
+        raise ValueError("name at least one, or leave the key out to measure every state")
+    return outputs
+
+
+def _noise(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: formula(size) for name, size in value.items()}
+    return formula(value)
+
+
 class ProblemKeys(Keys):
     states: Annotated[Declared, PlainValidator(_some), _AS_GIVEN]
     controls: Annotated[Declared, PlainValidator(_some), _AS_GIVEN]
@@ -242,3 +263,8 @@ class ProblemKeys(Keys):
     equilibrium: dict[str, Formulas] = {}
     limits: Box = None
     exact_value: Formula = None
+    sample_time: Formula = None
+    delay: Formula = None
+    outputs: Annotated[Any, PlainValidator(_outputs)] = None
+    noise: Annotated[Any, PlainValidator(_noise)] = None
+    uncertainty: Box = None

@@ -13,10 +13,10 @@ from kpi.bases.base import Basis, DenseBasis
 from kpi.errors import InputError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
-from kpi.numerics.graph import clip
 from kpi.numerics.loop import Loop
 from kpi.problem.model import Model
 from kpi.problem.names import as_rows
+from kpi.rig.controller import Fitting
 from kpi.solution import file
 
 
@@ -114,14 +114,14 @@ class Answer:
         wrap = self.problem.frame.wrap
         return Function.of(lambda z: self.basis.value(wrap(z), self.vector), self.basis.n)
 
-    @cached_property
+    @property
     def law(self) -> Function:
         """The controls from the states, in the user's units. The exports write this graph out."""
-        game, controls = self.problem.game, self.loop().controls
-        return Function.of(
-            lambda x: clip(game.trim + controls(game.frame.to_scaled(x)), *self.problem.limits.T),
-            game.n,
-        )
+        return self.fitting.law
+
+    @cached_property
+    def fitting(self) -> Fitting:
+        return Fitting(self.problem, self.loop())
 
     def loop(self, adversary: bool = False) -> Loop:
         return self._loops[adversary]

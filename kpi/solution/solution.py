@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from kpi.errors import InputError, Status, at
 from kpi.numerics.arrays import Array
 from kpi.problem.problem import problem_of
-from kpi.problem.python_control import controller_system
+from kpi.problem.python_control import controller_system, sampled_system
+from kpi.rig.controller import Controller
 from kpi.solution import file
 from kpi.solution.answer import Answer
 from kpi.solution.text import describe
@@ -56,6 +57,10 @@ class Solution:
         """The input to apply, with sign, trim and limits."""
         return self._answer.control(x)
 
+    def controller(self) -> Controller:
+        """A new controller for the problem's rig, to be stepped once a sample."""
+        return Controller(self._answer.fitting.step)
+
     def disturbance(self, x: ArrayLike) -> Array:
         """The worst-case disturbance. It is zero where gamma is infinite."""
         return self._answer.disturbance(x)
@@ -71,10 +76,17 @@ class Solution:
             return cls(Answer(*file.read(Path(path))))
 
     def to_control(self, name: str = "controller") -> Any:
-        """A static python-control system from the states to the controls, by their names."""
-        labels, groups = self._answer.problem.labels, (self.problem.states, self.problem.controls)
-        states, controls = ([labels.get(signal, signal) for signal in group] for group in groups)
-        return controller_system(self.control, states, controls, name)
+        """A python-control system, by the signals' names. With a sample time it is discrete."""
+        labels, groups = (
+            self._answer.problem.labels,
+            (self._answer.problem.rig.outputs, self.problem.controls),
+        )
+        outputs, controls = ([labels.get(signal, signal) for signal in group] for group in groups)
+        if sample_time := self._answer.problem.rig.sample_time:
+            return sampled_system(
+                self._answer.fitting.step.graph, sample_time, outputs, controls, name
+            )
+        return controller_system(self.control, outputs, controls, name)
 
     def __str__(self) -> str:
         answer = self._answer

@@ -6,6 +6,7 @@ import numpy as np
 
 from kpi.numerics.cores import steady_round_off
 from kpi.problem.model import Model
+from kpi.rig.design import check_rig
 from kpi.solution.answer import Answer
 from kpi.solvers import progress
 from kpi.solvers.choice import find
@@ -33,6 +34,7 @@ def iterate(
 
 def iterate_on_demand(problem: Model, method: Method, staged: Callable[[], Fitted]) -> Answer:
     """The earlier stages are run only if a solver asks for them. The plant must be known."""
+    check_rig(problem)
     with np.errstate(all="ignore"), steady_round_off(), progress.shown():
         search = Search(problem, method, staged)
         best = find(search)

@@ -12,18 +12,18 @@ from kpi.numerics.points import Stream, spread, spread_with_corners
 from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
 from kpi.verdict.accuracy import errors
+from kpi.verdict.bench import GAIN_SLACK, Fared
 from kpi.verdict.gain import measure_gain
-from kpi.verdict.limits import breaches, judge_limits
+from kpi.verdict.limits import judge_limits
 from kpi.verdict.outcome import Outcome
 from kpi.verdict.report import METRICS, Finding, Report, Starts
-from kpi.verdict.responses import reference_loops
+from kpi.verdict.rig import judge_rig
 from kpi.verdict.saddle import judge_replies
 from kpi.verdict.settings import EvaluationSettings
 from kpi.verdict.sticking import blame, judge_sticking
 
 _MISMATCH = 0.2  # how far V may be from the simulated cost, on average
 _GAP = 0.02  # unless the controller's best reply to that cost would save less than this
-_GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
 _BROKEN = 0.5  # a breach of the dissipation inequality that is worth a note
 _FAR, _RUNAWAY = 3, 100  # times the region
 _RICHER = "Try a richer basis with sampling: trajectories, or leave the settings to the solver"
@@ -63,8 +63,10 @@ class Trial:
             self.check_value(rollout)
             if self.game.p:
                 self.check_gain()
-        self.metrics["settled_share"] = rollout.settled.mean()
-        linear_settled = self.compare_with_linear(rollout)
+        fared, linear = judge_rig(self.solution, self.starts, rollout, self.rng, not self.findings)
+        self.take(fared)
+        self.metrics["settled_share"] = fared.settled.mean()
+        linear_settled = self.compare_with_linear(fared, linear)
         if self.solution.problem.learned is not None:
             from kpi.verdict.resampled import judge_learned
 
@@ -84,7 +86,7 @@ class Trial:
             coefficient_errors,
             history,
             self.solution,
-            Starts(self.starts, rollout.settled, rollout.cost, linear_settled),
+            Starts(self.starts, fared.settled, fared.cost, linear_settled),
         )
 
     def settle(self) -> Rollout:
@@ -252,14 +254,14 @@ class Trial:
         )
         self.metrics |= {"measured_gain": gain.measured, "small_signal_gain": gain.small_signal}
         mend = f"{_RICHER}. If they were left to it, raise gamma or shrink the region."
-        if gain.measured > gamma * (1 + _GAIN_SLACK):
+        if gain.measured > gamma * (1 + GAIN_SLACK):
             self.fail(
                 "gain",
                 f"The gain is {gain.measured:.5g} under {gain.signal}, which is above gamma = "
                 f"{gamma:g}. That is reached at {{}}. {mend}",
                 gain.state[None],
             )
-        if (gain.small_signal or 0) > gamma * (1 + _GAIN_SLACK):
+        if (gain.small_signal or 0) > gamma * (1 + GAIN_SLACK):
             self.fail(
                 "gain",
                 f"The gain for small disturbances around {{}} is {gain.small_signal:.5g}, which is "
@@ -272,15 +274,10 @@ class Trial:
                 "the disturbances that were tried. Leave a margin between measured_gain and gamma."
             )
 
-    def compare_with_linear(self, rollout: Rollout) -> Any:
+    def compare_with_linear(self, rollout: Fared, linear: Fared | None) -> Any:
         """Which starts the linear design settles."""
-        loop = reference_loops(self.solution).get("linear")
-        if loop is None:
+        if linear is None:
             return np.zeros(len(self.starts), dtype=bool)
-        pace, loop = loop.pace(self.starts), replace(loop, true=True)
-        linear = loop.rollout(self.starts, pace)
-        if self.game.guard:
-            linear.settled[breaches(loop, self.starts, pace).broken] = False
         self.metrics["linear_settled_share"] = linear.settled.mean()
         both = rollout.settled & linear.settled
         if linear.cost[both].sum() > 0:

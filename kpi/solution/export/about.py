@@ -3,17 +3,24 @@
 import textwrap
 
 from kpi.solution.answer import Answer
+from kpi.verdict.margins import margins
 
 
-def about(solution: Answer) -> list[str]:
-    """Lines of plain ASCII for the head of the file."""
-    problem = solution.problem
-    lines = ["State feedback written by kpi. Export again rather than editing it.", ""]
+def about(solution: Answer, step: str, control: str) -> list[str]:
+    """Lines of plain ASCII for the head of the file, whose two calls have these names."""
+    problem, rig = solution.problem, solution.problem.rig
+    lines = ["A controller written by kpi. Export again rather than editing it.", ""]
     for index, (name, (low, high)) in enumerate(problem.region.items()):
         lines.append(f"x[{index}]: {name}, solved for starts in [{low:g}, {high:g}]")
+    if rig.observed:
+        for index, (name, noise) in enumerate(zip(rig.outputs, rig.noise, strict=True)):
+            lines.append(f"y[{index}]: {name}" + f", with noise of {noise:g}" * bool(noise))
+    else:
+        lines.append("y: the same as x")
     lines += [f"u[{index}]: {name}" for index, name in enumerate(problem.controls)]
-    for note in solution.notes:
-        lines += ["", *textwrap.wrap(f"Note: {note}", 90)]
+    notes = [f"Note: {note}" for note in solution.notes]
+    for paragraph in [*_use(solution, step, control), margins(solution).text(), *notes]:
+        lines += ["", *textwrap.wrap(paragraph, 90)]
     # Nothing from a solution file may end the comment that it stands in.
     allowed = " ,.:;%()[]=+-_'"
     return [
@@ -21,4 +28,24 @@ def about(solution: Answer) -> list[str]:
         .encode("ascii", "xmlcharrefreplace")
         .decode()
         for line in lines
+    ]
+
+
+def _use(solution: Answer, step: str, control: str) -> list[str]:
+    rig = solution.problem.rig
+    if not rig.sample_time:
+        return [
+            f"It was designed to act continuously. {control} gives u from x. {step} does the same, "
+            "with the last finite reading in place of one that is not."
+        ]
+    late = f"{rig.delay:g} after its reading" if rig.delay else "at once"
+    static = f"{control} needs the whole state x, and keeps no memory."
+    if solution.fitting.needs_memory:
+        static = f"There is no {control}: at this delay, a law with no memory is unstable."
+    elif rig.delay:
+        static += " It allows for the delay only roughly."
+    return [
+        f"Call {step} every {rig.sample_time:g} units of time, and hold its u, which is taken to "
+        f"act {late}. A reading that is not finite is replaced by the model's prediction.",
+        static,
     ]

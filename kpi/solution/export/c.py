@@ -47,27 +47,28 @@ _NEAREST = """\
 static void nearest_allowed(const double *target, const double *WEIGHT, const double *LOW,
                             const double *HIGH, double *u)
 {
-    double a[M][M + 1];
-    int side[M]; /* -1 held at the low limit, 1 at the high one, 0 free */
-    for (int i = 0; i < M; i++) side[i] = (target[i] > HIGH[i]) - (target[i] < LOW[i]);
-    for (int pass = 0; pass < 10 * M * M; pass++) {
-        for (int i = 0; i < M; i++) {
-            a[i][M] = side[i] ? (side[i] < 0 ? LOW[i] : HIGH[i]) : 0.0;
-            for (int j = 0; j < M; j++) {
-                a[i][j] = side[i] ? (double)(i == j) : WEIGHT[i * M + j];
-                if (!side[i]) a[i][M] += WEIGHT[i * M + j] * target[j];
+    const int m = KPI_CONTROLS;
+    double a[KPI_CONTROLS][KPI_CONTROLS + 1];
+    int side[KPI_CONTROLS]; /* -1 held at the low limit, 1 at the high one, 0 free */
+    for (int i = 0; i < m; i++) side[i] = (target[i] > HIGH[i]) - (target[i] < LOW[i]);
+    for (int pass = 0; pass < 10 * m * m; pass++) {
+        for (int i = 0; i < m; i++) {
+            a[i][m] = side[i] ? (side[i] < 0 ? LOW[i] : HIGH[i]) : 0.0;
+            for (int j = 0; j < m; j++) {
+                a[i][j] = side[i] ? (double)(i == j) : WEIGHT[i * m + j];
+                if (!side[i]) a[i][m] += WEIGHT[i * m + j] * target[j];
             }
         }
-        for (int k = 0; k < M; k++)
-            for (int i = 0; i < M; i++) {
+        for (int k = 0; k < m; k++)
+            for (int i = 0; i < m; i++) {
                 const double ratio = i == k ? 0.0 : a[i][k] / a[k][k];
-                for (int j = k; j <= M; j++) a[i][j] -= ratio * a[k][j];
+                for (int j = k; j <= m; j++) a[i][j] -= ratio * a[k][j];
             }
-        for (int i = 0; i < M; i++) u[i] = a[i][M] / a[i][i];
+        for (int i = 0; i < m; i++) u[i] = a[i][m] / a[i][i];
         int changed = 0;
-        for (int i = 0; i < M && !changed; i++) {
+        for (int i = 0; i < m && !changed; i++) {
             double force = 0.0;
-            for (int j = 0; j < M; j++) force += WEIGHT[i * M + j] * (u[j] - target[j]);
+            for (int j = 0; j < m; j++) force += WEIGHT[i * m + j] * (u[j] - target[j]);
             const int next = side[i] ? (side[i] * force > 0.0 ? 0 : side[i])
                                      : (u[i] > HIGH[i]) - (u[i] < LOW[i]);
             changed = next != side[i];
@@ -75,36 +76,93 @@ static void nearest_allowed(const double *target, const double *WEIGHT, const do
         }
         if (!changed) break;
     }
-    for (int i = 0; i < M; i++) u[i] = u[i] < LOW[i] ? LOW[i] : u[i] > HIGH[i] ? HIGH[i] : u[i];
+    for (int i = 0; i < m; i++) u[i] = u[i] < LOW[i] ? LOW[i] : u[i] > HIGH[i] ? HIGH[i] : u[i];
 }
 
+"""
+_CALLS = """\
+void kpi_reset(kpi_state *s)
+{
+    for (int i = 0; i < KPI_MEMORY; i++) s->memory[i] = 0.0;
+}
+
+void kpi_reset_to(kpi_state *s, const double *x)
+{
+    kpi_reset(s);
+    kpi_estimate(x, s->memory);
+}
+
+void kpi_step(kpi_state *s, const double *y, double *u)
+{
+    kpi_advance(s->memory, y, s->memory, u);
+}
+"""
+_CONTROL = """
+void kpi_control(const double *x, double *u)
+{{
+    double last[KPI_STATES] = {{0.0}};
+    {}(last, x, last, u);
+}}
 """
 
 
 def c_source(answer: Answer) -> tuple[str, int]:
     """The file, and the bytes that its tables take."""
-    problem, writer = answer.problem, Writer()
-    control = writer.function("void kpi_control", answer.law, ["x"], ["u"])
-    size = (
-        f"Its tables take {writer.table_bytes:,} bytes, and a call at most {writer.stack_bytes:,}"
-    )
-    head = [*about(answer), "", f"{size} bytes of stack."]
+    fitting, writer = answer.fitting, Writer()
+    names = ["memory", "y"], ["next", "u"]
     parts = [
-        "/*\n",
-        *(f" * {line}".rstrip() + "\n" for line in head),
-        " */\n#include <math.h>\n\nvoid kpi_control(const double *x, double *u);\n\n",
-        f"enum {{ N = {len(problem.states)}, M = {len(problem.controls)} }};\n\n",
-        writer.shared(),
-        control,
+        writer.function("static void kpi_estimate", fitting.step.estimate, ["x"], ["z"]),
+        writer.function("static void kpi_advance", fitting.step.graph, *names),
+        _CALLS,
     ]
-    return "".join(parts), writer.table_bytes
+    if fitting.static is fitting.step:
+        parts[-1] += _CONTROL.format("kpi_advance")
+    elif not fitting.needs_memory:
+        law = writer.function("static void kpi_law", fitting.static.graph, *names)
+        parts.append(law + _CONTROL.format("kpi_law"))
+    size = (
+        f"Its tables take {writer.table_bytes:,} bytes, and a call at most {writer.stack_bytes:,} "
+        "bytes of stack."
+    )
+    head = _declarations(answer, ["", size, "Do not compile it with -ffast-math, which hides NaN."])
+    return f"{head}#include <math.h>\n\n{writer.shared()}" + "\n".join(parts), writer.table_bytes
+
+
+def c_header(answer: Answer) -> tuple[str, int]:
+    return _declarations(answer, []), 0
+
+
+def _declarations(answer: Answer, more: list[str]) -> str:
+    problem, lines = answer.problem, [*about(answer, "kpi_step", "kpi_control"), *more]
+    sizes = {
+        "STATES": len(problem.states),
+        "OUTPUTS": len(problem.rig.outputs),
+        "CONTROLS": len(problem.controls),
+        "MEMORY": answer.fitting.step.size,
+    }
+    control = ["void kpi_control(const double *x, double *u);"]
+    lines = [
+        "/*",
+        *(f" * {line}".rstrip() for line in lines),
+        " */",
+        '#ifndef KPI_H\n#define KPI_H\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
+        f"enum {{ {', '.join(f'KPI_{name} = {size}' for name, size in sizes.items())} }};",
+        *[f"#define KPI_SAMPLE_TIME {problem.rig.sample_time!r}"] * bool(problem.rig.sample_time),
+        "\ntypedef struct kpi_state { double memory[KPI_MEMORY]; } kpi_state;\n",
+        "void kpi_reset(kpi_state *s); /* the next reading starts the estimate */",
+        "void kpi_reset_to(kpi_state *s, const double *x); /* x does */",
+        "void kpi_step(kpi_state *s, const double *y, double *u);",
+        *control * (not answer.fitting.needs_memory),
+        "\n#ifdef __cplusplus\n}\n#endif\n#endif\n",
+    ]
+    return "\n".join(lines)
 
 
 class Writer:
     """Writes functions, and gathers the tables and helpers that must stand before them."""
 
     def __init__(self) -> None:
-        self.table_bytes = self.stack_bytes = 0
+        self.table_bytes = self.stack_bytes = self._stack = 0
         self._tables: dict[tuple[str, bytes], str] = {}
         self._shared: dict[str, None] = {}
         self._lines: list[str] = []
@@ -116,7 +174,7 @@ class Writer:
         self, head: str, graph: Function, inputs: Sequence[str], outputs: Sequence[str]
     ) -> str:
         """An output may be the same array as an input."""
-        self._lines = [f"(void){name};" for name in inputs]
+        self._lines, self._stack = [f"(void){name};" for name in inputs], 0
         entries = {node: _array(name) for node, name in zip(graph.inputs, inputs, strict=True)}
         for index, node in enumerate(graph.nodes):
             if node not in entries:
@@ -150,7 +208,9 @@ class Writer:
             edges = f"{self._table(data)}, {len(data)}"
             return self._fill(name, size, lambda i: f"piece({edges}, {args[0](i)})")
         if op == "lookup":
-            return self._fill(name, size, lambda i: f"{self._table(data)}[(int){args[0](i)}]")
+            form = "{0}[{1} >= 0.0 && {1} < {2} ? (int){1} : 0]"  # NaN is no index
+            table = self._table(data)
+            return self._fill(name, size, lambda i: form.format(table, args[0](i), len(data)))
         self._declare(f"double {name}[{size}]{' = {0.0}' * (op in ('linear', 'scatter'))};", size)
         if op == "join":
             first = 0
@@ -195,7 +255,8 @@ class Writer:
 
     def _declare(self, line: str, size: int) -> None:
         self._lines.append(line)
-        self.stack_bytes += 8 * size
+        self._stack += 8 * size
+        self.stack_bytes = max(self.stack_bytes, self._stack)
 
     def _loop(self, count: int, statement: str) -> None:
         self._lines.append(f"for (int i = 0; i < {count}; i++) {statement}")

@@ -22,7 +22,7 @@ _FORMS = {
     "take": "{}[{table}]",
     "linear": "{table} @ {}",
     "piece": 'numpy.searchsorted({table}, {}, "right")',
-    "lookup": "{table}[{}.astype(int)]",
+    "lookup": '{table}.take(numpy.nan_to_num({}).astype(int), mode="clip")',
     "scatter": "_scatter({}, {table}, {size})",
 }
 _HELPERS = """\
@@ -64,21 +64,50 @@ def control(state):
     if state.ndim not in (1, 2) or state.shape[-1] != N:
         raise ValueError(f"expected the shape ({N},) or (rows, {N}), not {state.shape}")
     x = numpy.atleast_2d(state).T
-    u = _law(x).T + numpy.zeros((x.shape[1], 1))
+    with numpy.errstate(all="ignore"):
+        u = _law(numpy.zeros(x.shape), x)[1].T
     return u if state.ndim == 2 else u[0]
+
+
+'''
+_CONTROLLER = '''\
+class Controller:
+    """It keeps the estimate and the inputs still on their way."""
+
+    def __init__(self):
+        self.reset()
+
+    def reset(self, x=None):
+        """With no x, the next reading starts the estimate."""
+        self._memory = numpy.zeros((MEMORY, 1))
+        if x is not None:
+            self._memory[:N] = _estimate(numpy.asarray(x, dtype=float).reshape(N, 1))
+
+    def step(self, y):
+        """The input to apply, from the outputs in order. Call it once a sample."""
+        y = numpy.asarray(y, dtype=float).reshape(OUTPUTS, 1)
+        with numpy.errstate(all="ignore"):
+            self._memory, u = _advance(self._memory, y)
+        return u[:, 0]
 '''
 
 
 def python_source(answer: Answer) -> tuple[str, int]:
     """The file, and the bytes that its tables take."""
-    writer = Writer()
-    law = writer.function("_law", answer.law, ["x"])
-    head = "\n".join([*about(answer), "", f"Its tables take {writer.table_bytes:,} bytes."])
+    problem, fitting, writer = answer.problem, answer.fitting, Writer()
+    body = writer.function("_estimate", fitting.step.estimate, ["x"])
+    body += writer.function("_advance", fitting.step.graph, ["memory", "y"])
+    if fitting.static is fitting.step:
+        body += f"_law = _advance\n\n\n{_CONTROL}"
+    elif not fitting.needs_memory:
+        body += writer.function("_law", fitting.static.graph, ["memory", "y"]) + _CONTROL
+    lines = about(answer, "Controller.step", "control")
+    head = "\n".join([*lines, "", f"Its tables take {writer.table_bytes:,} bytes."])
     start = f'"""{head}\n"""\n\nimport numpy\nfrom numpy import inf, nan  # noqa: F401\n\n'
-    return (
-        f"{start}N = {len(answer.problem.states)}\n{writer.shared()}{law}{_CONTROL}",
-        writer.table_bytes,
-    )
+    sizes = len(problem.states), len(problem.rig.outputs), fitting.step.size
+    start += "N, OUTPUTS, MEMORY = {}, {}, {}\n".format(*sizes)
+    start += f"SAMPLE_TIME = {problem.rig.sample_time or None!r}\n"
+    return f"{start}{writer.shared()}{body}{_CONTROLLER}", writer.table_bytes
 
 
 class Writer:

@@ -14,6 +14,7 @@ import sympy
 from kpi.problem.expressions import parse
 from kpi.problem.model import Model
 from kpi.problem.structure import digest
+from kpi.rig.keys import RIG_KEYS
 from workflow.scripts.planning.config import Run
 from workflow.scripts.planning.plan import file_digest
 
@@ -30,7 +31,7 @@ STAGES = {
 PUBLISHED = ("evaluate", "figures")  # the inputs of `publish`
 # The problem keys that `reads` accounts for. Any other reruns every stage.
 _PLACED = {"states", "controls", "disturbances", "parameters", "dynamics", "data", "cost", "gamma"}
-_PLACED |= {"region", "equilibrium", "limits", "exact_value", "definitions"}
+_PLACED |= {"region", "equilibrium", "limits", "exact_value", "definitions", *RIG_KEYS}
 _LEARNING = {"hold", "drift_terms", "gain_terms"}  # of the keys under `data`; the rest are a recipe
 
 _log_digest = cache(file_digest)
@@ -72,6 +73,7 @@ def reads(run: Run) -> dict[str, Any]:
             problem.state_limits.tolist(),
             problem.notes,
             _names(problem),
+            repr(problem.rig.form),
             settings,
         ],
         "evaluate": [_srepr(problem.exact_value), run.evaluation],

@@ -1,0 +1,211 @@
+"""`Bench`: a controller as it runs on its rig, tried on its own model or on another plant."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import Node, clip
+from kpi.numerics.loop import SETTLED, Loop
+from kpi.problem.formulas import point_text
+from kpi.problem.model import Model
+from kpi.rig.loop import RigLoop, Runs, Timing
+from kpi.rig.step import Step
+from kpi.solution.answer import Answer
+from kpi.verdict.gain import measure_gain
+from kpi.verdict.limits import breaches, keepable
+from kpi.verdict.outcome import Outcome
+from kpi.verdict.sampled_gain import sampled_gain
+from kpi.verdict.settling import Yardstick
+
+GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
+_DEVIATIONS = 5  # of the noise's scatter, within which a state counts as being at rest
+_MOST_SCATTER = 0.1  # of the region; a loop that noise moves by more is not at rest in any sense
+_DWELL = 0.5, 3  # time constants for which a start must stay at rest, with no noise and with it
+_SECONDS, _LEAST_ROUNDS = 10, 1000  # of work for the starts of one loop
+_PAST = 1e-6  # of the region: nearer its limit than this, a state may only rest on it
+_RUNAWAY = 100  # times the region
+_UNSTABLE = "the equilibrium {{}} is unstable: a mode grows at rate {:.3g}"
+
+
+@dataclass(kw_only=True)
+class Fared(Outcome):
+    """With an entry for each start."""
+
+    settled: Array
+    cost: Array  # infinite for one that does not settle
+
+
+class Bench:
+    """The starts are scaled. A failure's text is a clause, for the caller to put in a sentence."""
+
+    def __init__(self, answer: Answer, starts: Array, seed: int = 0) -> None:
+        self.answer, self.starts, self.seed, ideal = answer, starts, seed, answer.loop()
+        self.yardstick = Yardstick(ideal, starts, SETTLED, ideal.pace(starts))
+        self.rig = answer.problem.rig
+
+    def settle(
+        self,
+        plant: Model | None = None,
+        *,
+        step: Step | None = None,
+        delay: float | None = None,
+        seconds: float = _SECONDS,
+    ) -> Fared:
+        """``plant`` and ``delay`` are the true ones, where the controller is mistaken in them.
+
+        ``step`` takes the controller's place. It and ``delay`` need a sample time.
+        """
+        problem, count = self.answer.problem, len(self.starts)
+        plant = plant or problem
+        if not self.rig.sample_time:
+            return self._settle_continuous(plant)
+        loop = RigLoop(step or self.answer.fitting.step, plant, _limits(plant))
+        timing = loop.timing if delay is None else Timing(self.rig.sample_time, delay)
+        growth, slow = loop.growth(timing), self.yardstick.pace.slow
+        if self.yardstick.unstable(growth):
+            return self._failed("stable", _UNSTABLE.format(growth))
+        noisy, scatter = bool(loop.noise.any()), loop.scatter(timing, slow)
+        if not scatter.max() <= _MOST_SCATTER:
+            worst = scatter.argmax()
+            outcome = self._failed(
+                "noise",
+                f"noise keeps the plant from resting at {{}}: {problem.states[worst]} has a "
+                f"standard deviation of {scatter[worst] * plant.frame.scale[worst]:.3g}, which is "
+                f"{scatter[worst]:.0%} of its reach in the region",
+            )
+        else:
+            # After a reset the estimate is the equilibrium. Every fourth is another start instead.
+            rng, x = np.random.default_rng(self.seed), problem.frame.to_user(self.starts)
+            runs = self.yardstick.settle(
+                loop,
+                np.arange(count),
+                timing,
+                max(loop.rounds_in(seconds, count), _LEAST_ROUNDS),
+                radius=SETTLED + _DEVIATIONS * scatter,
+                dwell=_DWELL[noisy or bool(plant.game.friction)] / max(-growth, slow / 10)
+                if growth < -1e-3 * slow
+                else 0.0,
+                memory=loop.step.memory(rng.permutation(x)) * (np.arange(count) % 4 == 3)[:, None],
+                rng=rng,
+            )
+            excused = self._too_late(loop, timing, runs, rng)
+            outcome = self._fared(plant, runs.settled, runs.cost, runs.z, runs.time, excused)
+            if plant.game.friction and runs.settled.any():
+                outcome.metrics["sticking_band"] = np.abs(runs.z[runs.settled]).max()
+            if (unfinished := runs.settled & runs.cut_short).any():
+                outcome.notes.append(
+                    f"On the rig, {unfinished.sum()} starts take too many samples to be followed "
+                    f"to rest. Until time {runs.time[unfinished].min():.3g} they kept up with the "
+                    "continuous loop, which settles."
+                )
+        outcome.metrics["noise_scatter"] = scatter.max() if noisy else np.nan
+        return outcome
+
+    def gain(self, plant: Model | None = None) -> Outcome:
+        """Of a loop that is stable."""
+        plant, pace = plant or self.answer.problem, self.yardstick.pace
+        if self.rig.sample_time:
+            gain = sampled_gain(RigLoop(self.answer.fitting.step, plant), self.answer.loop(), pace)
+        else:
+            loop, rng = self._continuous(plant), np.random.default_rng(self.seed)
+            strict, search = loop.growth(self.starts) < 0, not plant.game.linear_quadratic
+            gain = measure_gain(loop, pace, rng, strictly_stable=strict, search=search)
+        outcome, gamma = Outcome(), self.answer.problem.gamma
+        outcome.metrics["measured_gain"] = gain.measured
+        outcome.metrics["small_signal_gain"] = gain.small_signal or np.nan
+        size, under = max((gain.measured, gain.signal), (gain.small_signal or 0, "small signals"))
+        if size > gamma * (1 + GAIN_SLACK):
+            text = f"the gain around {{}} is {size:.5g} under {under}, and gamma is {gamma:g}"
+            outcome.failures.append(("gain", text, 0 * self.starts[:1]))
+        return outcome
+
+    def _continuous(self, plant: Model) -> Loop:
+        def control(z: Node) -> Node:
+            asked = self.answer.law(plant.frame.to_user(z))
+            return clip(asked, *plant.limits.T) - plant.game.trim
+
+        return Loop(plant.game, self.answer.slope, Function.of(control, plant.game.n))
+
+    def _settle_continuous(self, plant: Model) -> Fared:
+        loop, x = self._continuous(plant), self.answer.problem.frame.to_user(self.starts)
+        starts = plant.frame.to_scaled(x)
+        if (growth := loop.growth(starts)) > 0:
+            return self._failed("stable", _UNSTABLE.format(growth))
+        return self._fared(plant, *followed(loop, starts))
+
+    def _too_late(
+        self, loop: RigLoop, timing: Timing, runs: Runs, rng: np.random.Generator
+    ) -> Array:
+        """The starts that no input keeps within the limits, once the first has taken its delay."""
+        guard, excused = loop.game.guard, np.zeros(len(self.starts), dtype=bool)
+        if guard and timing.delay and (broken := guard.breach(runs.z) > _PAST).any():
+            idle = Function.of(lambda z: np.zeros(loop.game.m), loop.game.n)
+            coasting, pace = (
+                replace(self.answer.loop(), control=idle, true=True),
+                self.yardstick.pace,
+            )
+            flow = coasting.rollout(self.starts[broken], pace, radius=0, horizon=timing.delay).flow
+            left = np.maximum(runs.time[broken] - timing.delay, 0)
+            z = flow.values[:, : loop.game.n]
+            excused[broken] = ~keepable(loop.game, z, left, pace.stiff, rng)
+        return excused
+
+    def _failed(self, check: str, text: str) -> Fared:
+        count, failure = len(self.starts), (check, text, 0 * self.starts[:1])
+        return Fared([failure], settled=np.zeros(count, dtype=bool), cost=np.full(count, np.inf))
+
+    def _fared(
+        self,
+        plant: Model,
+        settled: Array,
+        cost: Array,
+        ends: Array,
+        times: Array,
+        excused: Array | None = None,
+    ) -> Fared:
+        outcome, guard = (
+            Fared(settled=settled, cost=np.where(settled, cost, np.inf)),
+            plant.game.guard,
+        )
+        lost = ~settled if excused is None else ~settled & ~excused
+        broken = lost & (guard.breach(ends) > _PAST if guard else False)
+        if excused is not None and excused.any():
+            outcome.notes.append(
+                f"From {excused.sum()} starts no input was found that keeps the limits on the "
+                "states, as the first comes only after the delay. The verdict leaves them out."
+            )
+        for check, failing in (("limits", broken), ("settles", lost & ~broken)):
+            if not failing.any():
+                continue
+            order = np.flatnonzero(failing)
+            order = order[np.argsort(self.answer.value_function(self.starts[order])[:, 0])]
+            end, time = ends[order[0]], times[order[0]]
+            what, fate = "do not settle", "is still at"
+            if check == "limits":
+                what, fate = "pass a limit on a state", "reaches"
+            fate += f" {point_text(plant.states, plant.frame.to_user(end))} at time {time:.3g}"
+            fate = fate if np.abs(end).max() <= _RUNAWAY else "runs away"
+            text = f"{len(order)} of {len(ends)} starts {what}. From {{}} the plant {fate}"
+            outcome.failures.append((check, text, self.starts[order]))
+        return outcome
+
+
+def followed(loop: Loop, starts: Array) -> tuple[Array, Array, Array, Array]:
+    """Whether each start of a continuous loop settles within any limits, its cost, and where and
+    when it ends or breaks them.
+    """
+    pace, true = loop.pace(starts), replace(loop, true=True)
+    rollout = true.rollout(starts, pace)
+    settled, ends, times = rollout.settled, rollout.flow.values[:, : loop.game.n], rollout.flow.time
+    if loop.game.guard:
+        seen = breaches(true, starts, pace)
+        broken = seen.broken
+        settled[broken], ends[broken], times[broken] = False, seen.state[broken], seen.time[broken]
+    return settled, rollout.cost, ends, times
+
+
+def _limits(plant: Model) -> Array | None:
+    guard = plant.game.guard
+    return guard.limits + np.array([-_PAST, _PAST]) if guard else None

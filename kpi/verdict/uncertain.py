@@ -1,0 +1,69 @@
+"""The verdict over the ranges of `uncertainty`: one controller, on plants from all over them."""
+
+import numpy as np
+
+from kpi.errors import InputError
+from kpi.numerics.arrays import Array
+from kpi.numerics.points import corners, spread
+from kpi.problem.formulas import point_text
+from kpi.problem.model import Model
+from kpi.solution.answer import Answer
+from kpi.verdict.bench import Bench
+
+Failure = tuple[str, str, Array]
+_CORNERS, _INSIDE = 32, 10  # plants
+_FIRST, _SPREAD = 16, 48  # starts: the first, which are corners, and others evenly
+_HALVINGS = 6  # of the way to a plant that fails, to find how far the verdict holds
+_SECONDS = 0.5  # of work for each plant
+
+
+def judge_ranges(
+    answer: Answer, starts: Array, rng: np.random.Generator
+) -> tuple[float, list[Failure]]:
+    """The share of the plants on which every check holds. The starts settle on the model itself."""
+    problem, count = answer.problem, len(starts)
+    names, box = [*problem.rig.uncertainty], np.array([*problem.rig.uncertainty.values()])
+    chosen = np.r_[np.arange(min(_FIRST, count)), np.linspace(0, count - 1, _SPREAD, dtype=int)]
+    bench = Bench(answer, starts[np.unique(chosen)])
+    points = np.vstack([corners(box, _CORNERS, rng), spread(box, _INSIDE, rng)])
+
+    def failures(values: Array) -> list[Failure]:
+        try:
+            plant = varied(problem, dict(zip(names, values.tolist(), strict=True)))
+        except InputError as error:
+            text = f"the plant cannot be held at {{}}: {str(error).rstrip('.')}"
+            return [("stable", text, 0 * starts[:1])]
+        found = bench.settle(plant, seconds=_SECONDS).failures
+        if found and not np.allclose(plant.game.trim, problem.game.trim, rtol=1e-6):
+            needed = point_text(problem.controls, plant.game.trim)
+            why = f". Rest then takes {needed}, and a controller with no integral action misses it"
+            found[0] = found[0][0], found[0][1] + why, found[0][2]
+        return found or (bench.gain(plant).failures if problem.game.p else [])
+
+    found = [*map(failures, points)]
+    failing = [index for index, each in enumerate(found) if each]
+    if not failing:
+        return 1.0, []
+    nominal, first = np.array([problem.scope[name] for name in names], dtype=float), failing[0]
+    good, bad = nominal, points[first]
+    for _ in range(_HALVINGS):
+        middle = (good + bad) / 2
+        good, bad = (good, middle) if failures(middle) else (middle, bad)
+    others = "; ".join(point_text(names, points[index]) for index in failing[1:4])
+    also = f", also {others}" * bool(others)
+    text = (
+        f"With {point_text(names, points[first])}, {found[first][0][1]}. On the way there the "
+        f"checks hold as far as {point_text(names, np.array([float(f'{x:.3g}') for x in good]))}. "
+        f"{len(failing)} of the {len(points)} plants tried fail{also}. "
+        "Narrow the ranges, design for other values within them, or change the weights."
+    )
+    states = np.vstack([failure[2] for index in failing for failure in found[index]])
+    return 1 - len(failing) / len(points), [("uncertainty", text, states)]
+
+
+def varied(problem: Model, values: dict[str, float]) -> Model:
+    """The same problem on the same region, with other values of some parameters."""
+    keys = problem.definition()
+    keys |= {"parameters": keys["parameters"] | values, "uncertainty": None}
+    keys |= {"region": problem.region} if problem.boxed else {}
+    return Model(keys, problem.source, problem.function, problem.learned)
