@@ -10,13 +10,12 @@ from studies import CONFIG, REPOSITORY, Study
 
 from kpi import InputError
 from kpi.pipeline import solve_quietly
+from kpi.solution.comparison import compare
 from kpi.solution.figures import CAPTIONS
-from workflow.scripts.planning.config import choose_config, expand, read_config
-from workflow.scripts.planning.names import run_names
+from workflow.scripts.planning.config import choose_config, expand, read_config, run_names
 from workflow.scripts.planning.plan import DEFAULT_CONFIG, FIGURES
 from workflow.scripts.planning.plan import TIMED as STAGES
 from workflow.scripts.planning.planner import make_plan
-from workflow.scripts.reporting.comparison import compare
 from workflow.scripts.running.cache import lock
 from workflow.scripts.running.pool import Pool
 

@@ -25,7 +25,7 @@ def track(study, monkeypatch):
         monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
         job = make_plan(DEFAULT_CONFIG).totals["track"]
         warning = track(job)
-        assert store.tracked(job, None) == (warning is None)
+        assert store.tracked(job) == (warning is None)
         return warning
 
     return run

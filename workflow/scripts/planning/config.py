@@ -1,9 +1,12 @@
-"""A config file to its runs, each checked as the library would check it."""
+"""A config file to its runs, each named, and checked as the library would check it."""
 
 import math
 import os
+import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import product
@@ -20,8 +23,9 @@ from kpi.problem.schema import Keys
 from kpi.problem.yaml_file import read_yaml
 from kpi.solvers.settings import Method, resolve
 from kpi.verdict.settings import EvaluationSettings
-from workflow.scripts.planning.names import run_names
 from workflow.scripts.planning.plan import DEFAULT_CONFIG, digest, label, normal
+
+_LONGEST = 120  # bytes in a run's name
 
 
 def _values(values: Any) -> list[Any]:
@@ -134,3 +138,30 @@ def expand(config: ConfigKeys, path: Path) -> Iterator[Run]:
             with at("evaluation"):
                 evaluation = EvaluationSettings.checked(evaluation).model_dump()
         yield Run(experiment, name, swept, problems[identity], resolved, evaluation, config)
+
+
+def run_names(points: Sequence[tuple[str, Mapping[str, Any]]]) -> list[str]:
+    """A distinct name for each experiment with its swept values, safe as a folder anywhere."""
+    names = [_safe_name(*point) for point in points]
+    # Some file systems take two names that differ only in case for the same folder.
+    counts = Counter(name.casefold() for name in names)
+    return [
+        name if counts[name.casefold()] == 1 else f"{name}~{digest(point)[:8]}"
+        for name, point in zip(names, points, strict=True)
+    ]
+
+
+def _safe_name(experiment: str, swept: Mapping[str, Any]) -> str:
+    settings = ",".join(f"{key}={_word(value)}" for key, value in swept.items())
+    wanted = unicodedata.normalize("NFC", f"{experiment}-{settings}" if swept else experiment)
+    safe = re.sub(r"[^\w .,=+-]+|^\W+|[ .]+$", "_", wanted)
+    safe = safe.encode()[:_LONGEST].decode(errors="ignore")
+    return safe if safe and safe == wanted else f"{safe}~{digest(experiment, swept)[:8]}"
+
+
+def _word(value: Any) -> str:
+    if isinstance(value, dict):
+        return "_".join(f"{key}_{_word(value[key])}" for key in sorted(value))
+    if isinstance(value, list):
+        return "_".join(map(_word, value))
+    return "inf" if value == float("inf") else label(value)

@@ -12,7 +12,6 @@ CACHE = Path("results/cache")
 RUNS = Path("results/runs")
 SUMMARY = Path("results/summary.csv")
 COMPARISON = Path("results/comparison.png")
-TRACKED = CACHE / "tracked.json"
 TIMED = ("sample", "lift", "generator", "cost", "iterate", "evaluate")
 # What a run's folder may hold beside metrics.json.
 FIGURES = ("coefficients", "responses", "value", "region", "fit")
@@ -23,31 +22,21 @@ RUN_FILES = ("solution.json", *(f"{figure}.png" for figure in FIGURES))
 class Job:
     rule: str
     key: str  # a hash of all that the output depends on
-    function: str  # "module:name", called with this job
+    module: str  # whose function of the rule's name is called with this job
     inputs: dict[str, Path]
     output: Path
     log: Path
     arguments: dict[str, Any]
     values: int = 0  # the samples times terms that it may hold, for a cluster's scheduler
+    runs: list[str] = field(default_factory=list)  # that share it
 
 
 @dataclass(frozen=True)
 class PlannedRun:
-    experiment: str
     name: str
     key: str  # names the result, and tags its MLflow run
-    swept: dict[str, Any]
+    about: dict[str, Any]  # how its metrics.json begins
     jobs: dict[str, Job]  # by rule, in the order in which they run
-
-    @property
-    def about(self) -> dict[str, Any]:
-        """How its metrics.json begins."""
-        return {
-            "experiment": self.experiment,
-            "run": self.name,
-            "key": self.key,
-            "swept": self.swept,
-        }
 
 
 @dataclass
@@ -57,7 +46,7 @@ class Plan:
     runs: dict[str, PlannedRun] = field(default_factory=dict)  # by name
     cached: dict[str, Job] = field(default_factory=dict)  # by key, so that runs share them
     totals: dict[str, Job] = field(default_factory=dict)  # the jobs over all runs, by rule
-    sources: dict[str, str] = field(default_factory=dict)  # a hash of each module that they use
+    sources: dict[str, str | None] = field(default_factory=dict)  # a hash of each module in use
 
 
 def normal(value: Any) -> Any:

@@ -13,20 +13,10 @@ from kpi.errors import InputError, at
 from kpi.problem.expressions import constant
 from workflow.scripts.planning import keys, sources
 from workflow.scripts.planning.config import Run, expand, read_config
-from workflow.scripts.planning.plan import (
-    CACHE,
-    RUNS,
-    SUMMARY,
-    TRACKED,
-    Job,
-    Plan,
-    PlannedRun,
-    digest,
-)
+from workflow.scripts.planning.plan import CACHE, RUNS, SUMMARY, Job, Plan, PlannedRun, digest
 from workflow.scripts.reporting import store
 
-_MODULES = {"publish": "reporting.publishing", "summary": "reporting.summary"}
-_MODULES |= {"track": "reporting.tracking"} | dict.fromkeys(keys.STAGES, "running.stages")
+_MODULES = dict.fromkeys(keys.STAGES, "running.stages") | {"track": "reporting.tracking"}
 # Left to choose the basis, `iterate` may hold about this many samples times terms.
 _SEARCH_VALUES = 20_000_000
 _BYTES_A_LOGGED_VALUE = 10
@@ -43,8 +33,11 @@ def make_plan(path: Path, overrides: Mapping[str, Any] | None = None) -> Plan:
     published = {name: run.jobs["publish"] for name, run in plan.runs.items()}
     given = {"runs": [*plan.runs.values()], "figures": config.figures, "config": path}
     address = store.tracking_uri(), store.experiment_name()
-    for rule, reads, output in ("summary", None, SUMMARY), ("track", address, TRACKED):
-        plan.totals[rule] = _job(rule, reads, published, given, output=output, log=rule)
+    for rule, reads, output in (
+        ("summary", None, SUMMARY),
+        ("track", address, CACHE / "tracked.json"),
+    ):
+        plan.totals[rule] = _job(rule, reads, published, given, output=output)
     plan.sources = dict(sources.content_digests)
     return plan
 
@@ -53,7 +46,6 @@ def _plan_run(plan: Plan, run: Run) -> PlannedRun:
     problem, method = run.problem, run.method
     definition = problem.definition()
     given: dict[str, Any] = {
-        "run": run.name,
         "problem": json.dumps(definition),
         "source": problem.source,
         "logs": keys.log_digests(problem),
@@ -72,18 +64,19 @@ def _plan_run(plan: Plan, run: Run) -> PlannedRun:
             values = max(values, _SEARCH_VALUES)
         job = _job(stage, reads, {name: jobs[name] for name in keys.STAGES[stage]}, given, values)
         jobs[stage] = plan.cached.setdefault(job.key, job)
+        jobs[stage].runs.append(run.name)
 
     parameters = problem.brief_definition()["parameters"]
     inputs = {stage: jobs[stage] for stage in keys.PUBLISHED if stage in jobs}
     result = [job.key for stage, job in inputs.items() if stage != "figures"]
     key = digest(run.experiment, run.name, result, parameters)
-    planned = PlannedRun(run.experiment, run.name, key, run.swept, jobs)
+    about = {"experiment": run.experiment, "run": run.name, "key": key, "swept": run.swept}
     numbers = {name: _number(run, value) for name, value in run.swept.items()}
     asked = method.settings.model_dump()
-    given = given | {"about": planned.about, "numbers": numbers, "asked": asked}
-    reads, output = [planned.about, definition, asked], RUNS / run.name / "metrics.json"
-    jobs["publish"] = _job("publish", reads, inputs, given, 0, output, f"publish-{run.name}")
-    return planned
+    given = given | {"about": about, "numbers": numbers, "asked": asked}
+    reads, output = [about, definition, asked], RUNS / run.name / "metrics.json"
+    jobs["publish"] = _job("publish", reads, inputs, given, output=output)
+    return PlannedRun(run.name, key, about, jobs)
 
 
 def _job(
@@ -93,17 +86,15 @@ def _job(
     arguments: dict[str, Any],
     values: int = 0,
     output: Path | None = None,
-    log: str | None = None,
 ) -> Job:
-    """Its output and log are named by its key, unless they are given."""
-    function = f"workflow.scripts.{_MODULES[rule]}:{rule}"
-    upstream = [(name, job.key) for name, job in inputs.items()]
-    key = digest(rule, reads, sorted(upstream), sources.code_digest(function))
-    paths = {name: job.output for name, job in inputs.items()}
+    """Its output is in the cache, and named by its key, unless it is given."""
+    module = f"workflow.scripts.{_MODULES.get(rule, 'reporting.publishing')}"
+    upstream = {name: job.key for name, job in inputs.items()}
+    key = digest(rule, reads, upstream, sources.code_digest(module, rule))
+    name = f"publish-{arguments['about']['run']}" if rule == "publish" else rule if output else key
     output = output or CACHE / rule / (key if rule == "figures" else f"{key}.pickle")
-    return Job(
-        rule, key, function, paths, output, CACHE / f"logs/{log or key}.log", arguments, values
-    )
+    paths = {name: job.output for name, job in inputs.items()}
+    return Job(rule, key, module, paths, output, CACHE / f"logs/{name}.log", arguments, values)
 
 
 def _number(run: Run, value: Any) -> Any:

@@ -1,18 +1,15 @@
-"""The `publish` rule: fill a run's folder from the cache."""
+"""The `publish` and `summary` rules: each run's folder, and one table and figure of them all."""
 
 import json
-import math
 import shutil
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from kpi.problem.model import Model
 from kpi.solution.files import replacing, write_text
 from kpi.verdict.report import FORMAT, METRICS, answer_in, record_of
-from workflow.scripts.planning.plan import RUN_FILES, TIMED, Job, normal
-from workflow.scripts.reporting.records import stamp
-from workflow.scripts.running.restating import restated
-from workflow.scripts.running.stages import problem_of, read_entry
+from workflow.scripts.planning.plan import COMPARISON, RUN_FILES, TIMED, Job, normal
+from workflow.scripts.reporting import records
+from workflow.scripts.running.stages import problem_of, read_entry, restated
 
 
 def publish(job: Job) -> None:
@@ -21,7 +18,7 @@ def publish(job: Job) -> None:
     figures = sorted(job.inputs["figures"].glob("*.png")) if "figures" in job.inputs else []
     solution = None
     if entry.failure is None:
-        solution = restated(answer_in(entry.value), problem_of(job), given["method"])
+        solution = restated(answer_in(entry.value), job)
         record = record_of(entry.value)
     else:
         record = {"format": FORMAT, "status": str(entry.failure.status), "verified": False}
@@ -31,7 +28,7 @@ def publish(job: Job) -> None:
     files = ["solution.json"] * bool(solution) + [figure.name for figure in figures]
     record = given["about"] | record
     record |= {"metrics": record["metrics"] | seconds, "files": files}
-    record["settings"] = _settings(problem_of(job), method, given["evaluation"], given["numbers"])
+    record["settings"] = _settings(job, method)
 
     if solution:
         solution.save(folder / "solution.json")
@@ -41,24 +38,34 @@ def publish(job: Job) -> None:
     # What an earlier result left goes, and users' own files stay.
     for stale in (*(folder / name for name in {*RUN_FILES} - {*files}), *folder.glob(".*.part.*")):
         stale.unlink(missing_ok=True)
-    record = _finite(record)
-    record["stamp"] = stamp(job, record)
-    write_text(job.output, json.dumps(record, ensure_ascii=False, indent=1, allow_nan=False) + "\n")
+    # JSON has no infinity, so it is written as a word, as in solution.json.
+    record = json.loads(json.dumps(record), parse_constant=lambda word: str(float(word)))
+    record["stamp"] = records.stamp(job, record)
+    write_text(job.output, json.dumps(record, ensure_ascii=False, indent=1) + "\n")
 
 
-def _settings(
-    problem: Model,
-    method: Mapping[str, Any],
-    evaluation: Mapping[str, Any],
-    swept: Mapping[str, Any],
-) -> dict[str, Any]:
+def summary(job: Job) -> None:
+    rows = [*map(records.record_of, job.arguments["runs"])]
+    with replacing(job.output) as scratch:
+        scratch.write_bytes(records.table(rows))
+    if not job.arguments["figures"]:
+        return COMPARISON.unlink(missing_ok=True)  # which would show other results
+    from kpi.solution.comparison import compare
+
+    shows = job.key * all(row["status"] != records.UNFINISHED for row in rows)
+    with replacing(COMPARISON) as scratch:
+        compare(rows).savefig(scratch, dpi=110, metadata={"Comment": shows})
+
+
+def _settings(job: Job, method: Mapping[str, Any]) -> dict[str, Any]:
     """Every setting of the run, under the dotted key that would sweep it."""
+    problem, swept = problem_of(job), job.arguments["numbers"]
     keys = problem.brief_definition()
     if problem.disturbances:
         keys["gamma"] = problem.gamma
     if problem.keys.data is not None:
         keys["data"] = problem.keys.data.model_dump()
-    settings = dict(_dotted(keys | dict(method) | {"evaluation": evaluation}))
+    settings = dict(_dotted(keys | dict(method) | {"evaluation": job.arguments["evaluation"]}))
     return normal(settings | {key: value for key, value in swept.items() if value is not None})
 
 
@@ -68,12 +75,3 @@ def _dotted(keys: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield from _dotted(value, f"{prefix}{key}.")
         elif value is not None:
             yield f"{prefix}{key}", value
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so it is written as a word, as in solution.json."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -56,7 +56,7 @@ def summarised(job: Job, records: Sequence[Any]) -> bool:
     """Whether the summary and the comparison are those of these runs."""
     with suppress(OSError):
         drawn = not job.arguments["figures"] or job.key.encode() in COMPARISON.read_bytes()
-        return drawn and SUMMARY.read_bytes() == table(records)
+        return all(records) and drawn and SUMMARY.read_bytes() == table(records)
     return False
 
 

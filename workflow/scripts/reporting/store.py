@@ -43,7 +43,7 @@ def state(job: Job) -> list[Any]:
     return [job.key, path and [os.getcwd(), file_digest(path), file_digest(Path(f"{path}-wal"))]]
 
 
-def tracked(job: Job, records: object) -> bool:
+def tracked(job: Job) -> bool:
     """Whether the store is as `track` left it. A server is trusted to be."""
     with suppress(OSError, ValueError, KeyError):
         note = json.loads(job.output.read_bytes())

@@ -26,7 +26,7 @@ _FILES = "kpi.files"  # names the version of its files
 _SUPERSEDED = "superseded"
 # MLflow's table cuts 1.998e-14 to "1.998401…", so it shows these as powers of ten.
 _ERRORS = ("coefficient_error", "residual")
-_COLUMNS = ("cost_ratio", "measured_gain", "settled_share")
+_COLUMNS = (*(f"log10_{name}" for name in _ERRORS), "cost_ratio", "measured_gain", "settled_share")
 _MOST_SWEPT = 4  # with a column in the table
 _MOST_TERMS = 30  # with a metric of their own; solution.json holds them all
 _LONGEST_TEXT = 6000
@@ -42,10 +42,9 @@ def track(job: Job) -> str | None:
             raise
         print(error)
         write_text(job.output, "{}")
-        return (
-            f"MLflow is not up to date: {complaint}\nNo result is lost. The error is in {job.log}."
-        )
-    write_text(job.output, json.dumps({"state": store.state(job), "artifacts": artifacts}))
+        return f"MLflow is not up to date: {complaint}\nNo result is lost. See {job.log}."
+    state = store.state(job) if len(artifacts) == len(job.inputs) else None
+    write_text(job.output, json.dumps({"state": state, "artifacts": [*filter(None, artifacts)]}))
     return None
 
 
@@ -61,27 +60,24 @@ def _open_store() -> MlflowClient:
     return MlflowClient(store.tracking_uri())
 
 
-def _update(client: MlflowClient, runs: list[PlannedRun], config: Path) -> list[str]:
-    """Returns the files that the store keeps on this machine, one for each run."""
-    experiment = _experiment(client, {run.key for run in runs})
+def _update(client: MlflowClient, runs: list[PlannedRun], config: Path) -> list[str | None]:
+    """For each finished run, its metrics.json in the store, if that is on this machine."""
+    keys = {run.key for run in runs}
+    experiment = _experiment(client, keys)
     internals.follow_move()
-    origin, keys = _origin(config), {run.name: run.key for run in runs}
-    known = {}
+    origin, names, known = _origin(config), {run.name for run in runs}, {}
     for old in _search(client, experiment, ViewType.ACTIVE_ONLY):
-        tags, key = old.data.tags, keys.get(old.info.run_name)
-        if _KEY not in tags or key is None:
-            continue
-        if tags[_KEY] == key:
-            known[key] = old
+        tags, replaced = old.data.tags, old.info.run_name in names and _KEY in old.data.tags
+        if tags.get(_KEY) in keys:
+            known[tags[_KEY]] = old
             if _SUPERSEDED in tags:
                 client.delete_tag(old.info.run_id, _SUPERSEDED)
-        elif _SUPERSEDED not in tags and _ours(tags, origin):
+        elif replaced and _SUPERSEDED not in tags and _ours(tags, origin):
             client.set_tag(old.info.run_id, _SUPERSEDED, "true")
     records = [*filter(None, map(published, runs))]
-    files = [_log(client, experiment, run, known.get(run["key"]), origin) for run in records]
     if records:
         client.set_experiment_tag(experiment, internals.VIEW_TAG, _view(records))
-    return [str(file) for file in files if file]
+    return [_log(client, experiment, run, known.get(run["key"]), origin) for run in records]
 
 
 def _experiment(client: MlflowClient, keys: set[str]) -> str:
@@ -112,8 +108,8 @@ def _origin(config: Path) -> dict[str, str]:
     tags = {"mlflow.source.name": str(config.absolute()), "mlflow.source.type": "LOCAL"}
     with suppress(KeyError, OSError):  # a container's user may have no name
         tags["mlflow.user"] = getpass.getuser()
-    made_by = {"kpi.version": version(), "kpi.commit": commit(), "kpi.study": str(Path.cwd())}
-    return tags | made_by | {"mlflow.source.git.commit": commit()}
+    tags |= dict.fromkeys(("kpi.commit", "mlflow.source.git.commit"), commit())
+    return tags | {"kpi.version": version(), "kpi.study": str(Path.cwd())}
 
 
 def _ours(tags: Mapping[str, str], origin: Mapping[str, str]) -> bool:
@@ -124,7 +120,7 @@ def _ours(tags: Mapping[str, str], origin: Mapping[str, str]) -> bool:
 
 def _log(
     client: MlflowClient, experiment: str, record: Record, known: Run | None, origin: dict[str, str]
-) -> Path | None:
+) -> str | None:
     """Make the MLflow run, or complete one that was interrupted. Every step can be repeated."""
     seconds = [took for name, took in record["metrics"].items() if name.startswith("seconds_")]
     duration = math.ceil(1000 * sum(filter(None, seconds)))
@@ -132,16 +128,17 @@ def _log(
     if known is None:
         start = round(1000 * (folder / "metrics.json").stat().st_mtime) - duration
         known = client.create_run(experiment, start, _tags(record, origin), record["run"])
-    info, files = known.info, RunTag(_FILES, record["stamp"])
+    info = known.info
+    files = [RunTag(_FILES, record["stamp"])] * (known.data.tags.get(_FILES) != record["stamp"])
     local = store.database() is not None and Path(info.artifact_uri).is_absolute()
-    copy = Path(unquote(info.artifact_uri), "metrics.json") if local else None
+    copy = f"{unquote(info.artifact_uri)}/metrics.json" if local else None
     whole = info.status != "RUNNING"
-    if whole and known.data.tags.get(_FILES) == files.value and (not copy or copy.exists()):
+    if whole and not files and (not copy or os.path.exists(copy)):
         return copy
     for name in (*record["files"], "metrics.json"):
         client.log_artifact(info.run_id, str(folder / name))
     if whole:
-        client.log_batch(info.run_id, tags=[files])
+        client.log_batch(info.run_id, tags=files)
         return copy
     params = [
         Param(key, label(record["settings"][name])[:_LONGEST_TEXT])
@@ -150,7 +147,7 @@ def _log(
     ]
     # With one timestamp for the run, the store drops a value that is sent a second time.
     metrics = [Metric(key, value, info.start_time, step) for key, value, step in _metrics(record)]
-    client.log_batch(info.run_id, metrics, params, [files])
+    client.log_batch(info.run_id, metrics, params, files)
     status = "FINISHED" if record["status"] == "converged" else "FAILED"
     client.set_terminated(info.run_id, status, info.start_time + duration)
     return copy
@@ -160,9 +157,7 @@ def _view(records: list[Record]) -> str:
     """The verdict, the swept settings and the main metrics, each as wide as its name."""
     swept = dict.fromkeys(key for record in records for key in _keys(record["swept"]).values())
     logged = {key for record in records for key, _, _ in _scalars(record)}
-    metrics = [
-        name for name in (*(f"log10_{name}" for name in _ERRORS), *_COLUMNS) if name in logged
-    ]
+    metrics = [name for name in _COLUMNS if name in logged]
     columns = {"tags.`verified`": 8}
     if any(record["status"] != "converged" for record in records):
         columns["tags.`status`"] = 16
@@ -175,6 +170,7 @@ def _view(records: list[Record]) -> str:
 def _tags(record: Record, origin: Mapping[str, str]) -> dict[str, str]:
     tags = {
         _KEY: record["key"],
+        _FILES: record["stamp"],
         "experiment": record["experiment"],
         "status": record["status"],
         "verified": str(record["verified"]).lower(),

@@ -57,20 +57,16 @@ def _table() -> str:
     """The address of the runs. MLflow's front page is about language models, and is empty."""
     from mlflow import MlflowClient
 
+    name = store.experiment_name()
     try:
         internals.follow_move()
-        experiment = MlflowClient(store.tracking_uri()).get_experiment_by_name(
-            store.experiment_name()
-        )
+        experiment = MlflowClient(store.tracking_uri()).get_experiment_by_name(name)
     except Exception as error:
         if not (complaint := store.complaint(error)):
             raise
         raise InputError(complaint) from None
     if experiment is None:
-        raise InputError(
-            f"the store has no experiment '{store.experiment_name()}'. Run `snakemake --cores 8` "
-            "first."
-        )
+        raise InputError(f"the store has no experiment '{name}'. Run `snakemake --cores 8` first.")
     view = internals.VIEW_LINK * (internals.VIEW_TAG in experiment.tags)
     return f"/#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning{view}"
 

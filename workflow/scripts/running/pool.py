@@ -22,7 +22,7 @@ _THREADS = "KPI_THREADS OMP_NUM_THREADS OPENBLAS_NUM_THREADS MKL_NUM_THREADS VEC
 
 
 class Pool:
-    def __init__(self, sources: dict[str, str]) -> None:
+    def __init__(self, sources: dict[str, str | None]) -> None:
         self._sources = sources
         self.interrupted = False  # by Ctrl-C, after which the jobs that wait here do not start
         self._idle: list[subprocess.Popen[bytes]] = []

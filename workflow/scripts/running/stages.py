@@ -12,12 +12,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kpi.errors import InputError, SolveError
 from kpi.problem.model import Model
 from kpi.solution.files import replacing
 from workflow.scripts.planning.plan import Job, file_digest
+
+if TYPE_CHECKING:
+    from kpi.solution.answer import Answer
 
 
 def sample(job: Job) -> None:
@@ -65,14 +68,8 @@ def iterate(job: Job) -> None:
 
 def evaluate(job: Job) -> None:
     from kpi.stages.evaluate import evaluate
-    from workflow.scripts.running.restating import restated
 
-    problem, method, settings = (
-        problem_of(job),
-        job.arguments["method"],
-        job.arguments["evaluation"],
-    )
-    _compute(job, lambda solution: evaluate(restated(solution, problem, method), **settings))
+    _compute(job, lambda solution: evaluate(restated(solution, job), **job.arguments["evaluation"]))
 
 
 def figures(job: Job) -> None:
@@ -84,7 +81,7 @@ def figures(job: Job) -> None:
     scratch = job.output.with_name(f".{secrets.token_hex(6)}.part")
     scratch.mkdir(parents=True)
     if report is not None:
-        save_figures(answer_in(report), report, scratch, job.arguments["run"])
+        save_figures(answer_in(report), report, scratch, job.runs[0])
     scratch.rename(job.output)
 
 
@@ -119,6 +116,22 @@ def read_entry(path: Path) -> Entry:
         path.unlink(missing_ok=True)
         raise InputError(f"{path} was damaged and has been removed. Run the sweep again.") from None
     return entry
+
+
+def restated(solution: "Answer", job: Job) -> "Answer":
+    """Runs share `iterate` when their problems mean the same to it.
+
+    The one that was solved may be spelt otherwise, or have another `exact_value`.
+    """
+    from kpi.bases import from_record
+
+    problem, result = problem_of(job), solution.result
+    if solution.problem.learned is not None:
+        problem = problem.with_learned(solution.problem.learned)
+    if start := job.arguments["method"].get("initial_control"):
+        settings = result.settings | {"initial_control": start}
+        result = result.model_copy(update={"settings": settings})
+    return type(solution)(problem, from_record(problem, solution.basis.record()), result)
 
 
 def problem_of(job: Job) -> Model:

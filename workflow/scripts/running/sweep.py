@@ -8,7 +8,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import chdir
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from snakemake.exceptions import WorkflowError
 
 from kpi.cli import plain_errors
 from kpi.solution.files import replacing, write_text
-from workflow.scripts.planning.plan import COMPARISON, RUN_FILES, RUNS, Job, Plan, PlannedRun
+from workflow.scripts.planning.plan import COMPARISON, RUN_FILES, RUNS, Job, Plan
 from workflow.scripts.reporting import records, store
 from workflow.scripts.running import internals
 from workflow.scripts.running.cache import LAST_CONFIG, SUBMITTED, lock
@@ -30,14 +30,8 @@ class Sweep:
     def __init__(self, workflow: Any) -> None:
         gc.set_threshold(100_000)  # this process holds many small objects, and drops few
         self._workflow, self._main = workflow, internals.is_main(workflow)
-        if self._main:
-            from workflow.scripts.planning.config import choose_config
-            from workflow.scripts.planning.planner import make_plan
-
-            with plain_errors():
-                self._plan = make_plan(*choose_config(*internals.command_line(workflow)))
-        else:  # a cluster's jobs follow the plan that was submitted, whatever was edited since
-            self._plan: Plan = pickle.loads(SUBMITTED.read_bytes())  # type: ignore[no-redef]
+        # A cluster's jobs follow the plan that was submitted, whatever has been edited since.
+        self._plan: Plan = _plan(workflow) if self._main else pickle.loads(SUBMITTED.read_bytes())
         self.runs = list(self._plan.runs)
         self.comparison = [COMPARISON.as_posix()] * self._plan.figures
         self._rules = {job.rule for job in self._plan.cached.values()}
@@ -77,8 +71,7 @@ class Sweep:
     def all_metrics(self, rule: str) -> Callable[[Any], Any]:
         def metrics(wildcards: Any) -> Any:
             job, found = self._plan.totals[rule], [*map(self._record, self.runs)]
-            current = records.summarised if rule == "summary" else store.tracked
-            if not (all(found) and current(job, found)):
+            if not (store.tracked(job) if rule == "track" else records.summarised(job, found)):
                 self._outdate(job.output)
             return self._inputs(job.inputs.values())
 
@@ -94,8 +87,8 @@ class Sweep:
 
     def owners(self, wildcards: Any, output: Any) -> str:
         """A param that takes `output` is no reason to rerun, as a run's name must not be."""
-        first, *others = self._users[wildcards.key]
-        return first.name + f" and {len(others)} more" * bool(others)
+        first, *others = self._plan.cached[wildcards.key].runs
+        return first + f" and {len(others)} more" * bool(others)
 
     def memory(self, wildcards: Any, attempt: int) -> int:
         """In MB. A fit holds about ten arrays of samples by terms."""
@@ -109,10 +102,11 @@ class Sweep:
 
     def category(self, wildcards: Any) -> str:
         # Snakemake would take braces in a name for wildcards, and a leading _ for markup.
-        return re.sub(r"^_+|[{}]", " ", self._users[wildcards.key][0].experiment).strip() or "runs"
+        run = self._plan.runs[self.owners(wildcards, None)]
+        return re.sub(r"^_+|[{}]", " ", run.about["experiment"]).strip() or "runs"
 
     def labels(self, wildcards: Any) -> dict[str, str]:
-        return {"run": self._users[wildcards.key][0].name, "figure": wildcards.figure}
+        return {"run": self.owners(wildcards, None), "figure": wildcards.figure}
 
     def caption(self, figure: str) -> str:
         from kpi.solution.figures import CAPTIONS
@@ -127,8 +121,7 @@ class Sweep:
         if rule in self._plan.totals:
             self._notes[rule] = message
         if not done:
-            runs = self.owners(wildcards, None) if job.key in self._users else wildcards.get("run")
-            raise WorkflowError(f"{rule} of {runs or 'the sweep'}: {message}")
+            raise WorkflowError(message)
 
     def require(self, run: str, file: str) -> None:
         record = records.record_of(self._plan.runs[run])
@@ -141,14 +134,6 @@ class Sweep:
             return self._plan.runs[wildcards.run].jobs[rule]
         return self._plan.totals.get(rule) or self._plan.cached[wildcards.key]
 
-    @cached_property
-    def _users(self) -> dict[str, list[PlannedRun]]:
-        runs: dict[str, list[PlannedRun]] = {key: [] for key in self._plan.cached}
-        for run in self._plan.runs.values():
-            for job in run.jobs.values():
-                runs.get(job.key, []).append(run)
-        return runs
-
     def _inputs(self, paths: Iterable[Path]) -> list[str]:
         self._start()
         return [path.as_posix() for path in paths]
@@ -156,7 +141,7 @@ class Sweep:
     def _unknown(self, name: str) -> str:
         """An input that is missing, so Snakemake uses the run's folder as it is, or stops."""
         if self._main and (RUNS / name).is_dir():
-            print(f"kpi: {name} is no run of {self._plan.config}, so it is not kept up to date.")
+            print(f"kpi: {name} is no run of this sweep, so it may be stale.", file=sys.stderr)
         return f"a run of that name in {self._plan.config}"
 
     def _outdate(self, output: Path) -> None:
@@ -190,11 +175,18 @@ class Sweep:
                 for rule in totals:
                     if rule not in self._notes:
                         self._notes[rule] = self._pool.run(self._plan.totals[rule]).message
-                command = os.path.relpath(Path(sys.executable).with_name("kpi"))
-                command = command if command.startswith(".venv") else "kpi"
                 notes = [*filter(None, self._notes.values())]
-                notes += [f"To compare the runs in MLflow: {command} ui"] * (
-                    "track" in totals and not notes
-                )
+                if "track" in totals and not notes:
+                    command = os.path.relpath(Path(sys.executable).with_name("kpi"))
+                    command = command if command.startswith(".venv") else "kpi"
+                    notes = [f"To compare the runs in MLflow: {command} ui"]
                 print("", records.closing(self._plan.runs.values()), *notes, sep="\n", flush=True)
         self._pool.close()
+
+
+def _plan(workflow: Any) -> Plan:
+    from workflow.scripts.planning.config import choose_config
+    from workflow.scripts.planning.planner import make_plan
+
+    with plain_errors():
+        return make_plan(*choose_config(*internals.command_line(workflow)))

@@ -10,12 +10,12 @@ import sys
 import threading
 import traceback
 from importlib import import_module
+from pathlib import Path
 from queue import SimpleQueue
 from typing import BinaryIO, NamedTuple
 
 from kpi.errors import InputError
-from workflow.scripts.planning import sources
-from workflow.scripts.planning.plan import Job
+from workflow.scripts.planning.plan import Job, file_digest
 
 
 class Outcome(NamedTuple):
@@ -54,9 +54,8 @@ def _listen(requests: BinaryIO, jobs: SimpleQueue[Job]) -> None:
 
 def _run(job: Job, planned: dict[str, str]) -> Outcome:
     try:
-        module, name = job.function.split(":")
         try:
-            return Outcome(True, getattr(import_module(module), name)(job))
+            return Outcome(True, getattr(import_module(job.module), job.rule)(job))
         finally:
             _refuse_edited_code(job, planned)
     except InputError as error:
@@ -71,7 +70,7 @@ def _run(job: Job, planned: dict[str, str]) -> Outcome:
 def _refuse_edited_code(job: Job, unchecked: dict[str, str]) -> None:
     """A result of new code under the old code's key would be stale once the edit was undone."""
     for module in unchecked.keys() & sys.modules.keys():
-        if sources.content_digest(module) != unchecked[module]:
+        if file_digest(Path(str(sys.modules[module].__file__))) != unchecked[module]:
             unchecked[module] = "edited"  # and stays so in this process, if the edit is undone
             if job.output.is_dir():
                 shutil.rmtree(job.output)

@@ -11,8 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from workflow.scripts.planning.plan import label
-
 Records = Sequence[Mapping[str, Any]]
 
 _ERRORS = ("coefficient_error", "value_error", "residual")  # drawn on a logarithmic axis
@@ -82,7 +80,7 @@ def _panels(row: SubFigure, runs: Records, title: str, **sharing: Any) -> dict[s
 def _against(row: SubFigure, runs: Records, key: str) -> None:
     lines = defaultdict(list)
     for run in sorted(runs, key=lambda run: _setting(run, key)):
-        rest = (f"{name} = {label(value)}" for name, value in run["swept"].items() if name != key)
+        rest = (f"{name} = {value}" for name, value in run["swept"].items() if name != key)
         lines[", ".join(rest)].append(run)
     values = sorted({_setting(run, key) for run in runs})
     logarithmic = values[0] > 0 and values[-1] >= 8 * values[0]
