@@ -87,8 +87,8 @@ def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -
 def _lower_bound(problem: Model) -> float:
     game, other = problem.game, problem.replace(gamma=2 * problem.gamma).game
     parts = zip(
-        (*game.linearisation, game.control_weight),
-        (*other.linearisation, other.control_weight),
+        (*game.regulator, game.control_weight),
+        (*other.regulator, other.control_weight),
         strict=True,
     )
     if all(np.array_equal(a, b) for a, b in parts):

@@ -86,7 +86,6 @@ def test_a_nonlinear_system_is_solved_and_brought_to_rest():
         (control.ss(A, B, np.eye(2), 0, dt=0.1), {}, "discrete time"),
         (control.ss(A, B, np.eye(2), 0), {"disturbances": ["w"]}, "no input 'w'"),
         (control.ss(A, B, np.eye(2), 0), {"controls": ["u[0]"]}, "'u1' is under neither"),
-        (control.nlsys(lambda t, x, u, p: u**3 - x, states=2, inputs=2), {}, "not affine"),
     ],
 )
 def test_what_does_not_fit_is_refused(system, keys, words):

@@ -26,6 +26,7 @@ _FLOOR = 1e-3  # the share of a control's cost that is added as a square, if it 
 
 class Plant(Protocol):
     linear: bool
+    affine: Array  # for each input, whether it is only multiplied by a function of the states
     rate: Function  # x', from the states and from the controls followed by the disturbances
 
     def fields(self, x: Array) -> tuple[Array, Array]:
@@ -122,7 +123,7 @@ class Game:
         self.n, self.m = len(frame.rest), len(trim)
         self.p = gain.shape[1] - self.m if np.isfinite(gamma) else 0
         self.offset = drift[0] + gain[:, : self.m] @ trim  # what the trim leaves of x' at rest
-        self.affine = bool(np.all(getattr(plant, "affine", True)))
+        self.affine = bool(plant.affine.all())
         bounded = state_limits is not None and np.isfinite(state_limits).any()
         self._state_limits = state_limits if bounded else None
         self.plain = self.affine and joint_cost is None and not bounded  # as in the paper

@@ -59,12 +59,18 @@ class Model:
             check_periodic(cost.running, [place], self.frame.angles, self.states, probes, controls)
             self.rig = read_rig(keys, self.scope, probes, learned, function is not None)
             self.exact_value = parts.read_exact_value(keys, self.scope, probes)
-            parts.refuse_unsolved(self)
             self.known_game: Game | None = None
             if keys.data is None or learned is not None:
-                weights = self.state_cost, self.control_weight
                 self.known_game = Game(
-                    self.frame, self.known_plant, self._trim, *weights, self.gamma, self.limits
+                    self.frame,
+                    self.known_plant,
+                    self._trim,
+                    self.state_cost,
+                    self.control_weight,
+                    self.gamma,
+                    self.limits,
+                    None if self.separable else self.running_cost,
+                    self.state_limits,
                 )
                 parts.check_game(keys, self.known_game)
 
@@ -115,9 +121,7 @@ class Model:
             places = [f"dynamics.{name}" for name in self.states]
             check_periodic(plant.rate, places, self.frame.angles, self.states, probes, inputs)
             if self.function is None:
-                bounded = np.isfinite(self._input_limits).all(axis=1)
-                names += self.disturbances
-                refuse_poles(plant, names, probes, np.where(bounded, inputs, resting))
+                refuse_poles(plant, names + self.disturbances, probes, inputs)
         parts.check_state_limits(keys, self.frame, self.state_limits)
         return probes
 

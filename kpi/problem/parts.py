@@ -149,13 +149,3 @@ def check_game(keys: ProblemKeys, game: Game) -> None:
             f"dynamics.{keys.states[smooth.argmin()]}: has no finite slope at the equilibrium. "
             "Smooth it there, or move the equilibrium."
         )
-
-
-def refuse_unsolved(model: Any) -> None:
-    if not model.known_plant.affine.all():
-        name = (model.controls + model.disturbances)[model.known_plant.affine.argmin()]
-        raise InputError(f"dynamics: not affine in '{name}', which no solver takes.")
-    if not model.separable:
-        raise InputError("cost: is not q(x) + u'Ru, which is all that the solvers take.")
-    if np.isfinite(model.state_limits).any():
-        raise InputError("limits: no solver keeps limits on states.")

@@ -106,10 +106,10 @@ def refuse_poles(plant: Plant, names: Sequence[str], probes: Array, inputs: Arra
             point = np.hstack([probes, inputs])[np.argmin(np.abs(column))]
             by_input = degrees(divisor, {plant.rate.inputs[1]: 1}).any()
             shown = slice(None if by_input else probes.shape[1])
+            mend = "Give limits that leave this out" if by_input else "Shrink the region"
             raise InputError(
                 f"dynamics.{state}: not finite in the region, since it divides by zero near "
-                f"{point_text(names[shown], point[shown])}. Shrink the "
-                f"{'limits' if by_input else 'region'}, or mend the equation."
+                f"{point_text(names[shown], point[shown])}. {mend}, or mend the equation."
             )
 
 

@@ -22,11 +22,6 @@ TWO = {"controls": ["u", "v"], "dynamics": {"x": "u + v"}}
         ({"dynamics": {"x": "2x + u"}}, ["dynamics.x", "product with *"]),
         ({"dynamics": {"x": "-0,5*x + u"}}, ["dynamics.x", "decimals"]),
         ({"dynamics": {}}, ["'x' has no equation"]),
-        ({"dynamics": {"x": "-x + u^2"}}, ["not affine in 'u'"]),
-        ({"dynamics": {"x": "-x + tanh(u)"}}, ["not affine"]),
-        ({"dynamics": {"x": "-x + sign(u)"}}, ["not affine"]),
-        ({"dynamics": {"x": "-x + max(u, 0)"}}, ["not affine"]),
-        ({**TWO, "dynamics": {"x": "u*v"}}, ["not affine"]),
         ({"dynamics": {"x": "1 + x*u"}}, ["equilibrium", "'x' changes at the rate 1"]),
         ({"dynamics": {"x": "1 + u"}, "equilibrium": {"u": 0}}, ["not an equilibrium"]),
         (
@@ -133,7 +128,6 @@ def test_a_function_that_mixes_its_points_is_called_point_by_point():
 @pytest.mark.parametrize(
     ("function", "words"),
     [
-        (lambda x, u: -x + u**2, "not affine"),
         (lambda x, u: [1, 2], "must return 1"),
         (lambda x: x, "fails at the equilibrium"),
         (lambda x, u: math.sqrt(0.5 + x[0]) + u[0], "not finite"),

@@ -47,6 +47,12 @@ def reads(run: Run) -> dict[str, Any]:
     }
     settings = method.settings.model_dump()
     settings["initial_control"] = _meaning(problem, settings["initial_control"])
+    terms = [  # what the controls cost, and what they must keep to
+        problem.control_weight.tolist(),
+        None if problem.separable else digest(problem.running_cost),
+        problem.limits.tolist(),
+        problem.state_limits.tolist(),
+    ]
     stages = {
         "sample": [
             frame.region.tolist(),
@@ -67,10 +73,7 @@ def reads(run: Run) -> dict[str, Any]:
         "cost": problem.state_cost.form,
         "iterate": [
             problem.gamma,
-            problem.control_weight.tolist(),
-            None if problem.separable else digest(problem.running_cost),
-            problem.limits.tolist(),
-            problem.state_limits.tolist(),
+            terms,
             problem.notes,
             _names(problem),
             repr(problem.rig.form),
@@ -81,7 +84,7 @@ def reads(run: Run) -> dict[str, Any]:
     }
     if isinstance(method.basis, dict) and "grid" in method.basis:
         # A grid is laid out for the plant and its cost, but for every seed and gamma alike.
-        weights = problem.control_weight.tolist(), problem.limits.tolist(), problem.gamma < math.inf
+        weights = terms, problem.gamma < math.inf
         shared = [stages[stage] for stage in ("lift", "generator", "cost")]
         stages["sample"] = [frame.region.tolist(), unplaced, shared, weights]
     return stages
