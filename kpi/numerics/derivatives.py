@@ -95,27 +95,30 @@ def _pull_back(moving: dict[Node, None], by: Node, output: Node, seed: Node) -> 
         if node.op == "take":
             parts.setdefault(node.args[0], []).append((weight, node.data))
             continue
-        for arg, back in zip(node.args, _passed_back(node, weight), strict=True):
+        for index, arg in enumerate(node.args):
             if arg in moving:
+                back = _passed_back(node, weight, index)
                 whole.setdefault(arg, []).append(back.sum() if arg.size < back.size else back)
     raise AssertionError("`by` is the first of the moving nodes")
 
 
-def _passed_back(node: Node, weight: Node) -> list[Node]:
+def _passed_back(node: Node, weight: Node, index: int) -> Node:
+    """To one of the node's arguments."""
     if node.op == "where":  # a product would let the branch that is not taken spread a NaN
-        return [constant(0), where(node.args[0], weight, 0), where(node.args[0], 0, weight)]
+        sides = (weight, 0) if index == 1 else (0, weight)
+        return where(node.args[0], *sides) if index else constant(0)
     if node.op in ELEMENTWISE:
-        return [apply("multiply", weight, partial) for partial in partials(node)]
+        return apply("multiply", weight, _RULES[node.op](node, *node.args)[index])
     if node.op == "join":
-        ends = np.cumsum([arg.size for arg in node.args])
-        return [weight[end - arg.size : end] for arg, end in zip(node.args, ends, strict=True)]
+        first = sum(arg.size for arg in node.args[:index])
+        return weight[first : first + node.args[index].size]
     if node.op == "linear":
-        return [weight @ node.data]
+        return weight @ node.data
     if node.op == "scatter":
-        return [weight[node.data]]
+        return weight[node.data]
     (x,) = node.args
     row, column = np.divmod(np.arange(node.size * x.size), x.size)
-    return [scatter(call(_differences(node.data), x, len(row)) * weight[row], column, x.size)]
+    return scatter(call(_differences(node.data), x, len(row)) * weight[row], column, x.size)
 
 
 def _stretched(node: Node, size: int) -> Node:

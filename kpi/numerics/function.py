@@ -50,11 +50,11 @@ class Function:
         """Whether some of the work is done by a Python function."""
         return any(node.op == "call" for node in self.nodes)
 
-    def _on_nodes(self, args: Sequence[Node]) -> list[Node]:
-        new = dict(zip(self.inputs, args, strict=True))
+    def _on_nodes(self, given: Sequence[Node]) -> list[Node]:
+        new = dict(zip(self.inputs, given, strict=True))
         for node in self.nodes:
-            if node.args:
-                new[node] = rebuilt(node, tuple(new.get(arg, arg) for arg in node.args))
+            if node.args and (args := tuple(map(new.get, node.args, node.args))) != node.args:
+                new[node] = rebuilt(node, args)
         return [new.get(output, output) for output in self.outputs]
 
     def _on_rows(self, args: Sequence[Array]) -> list[Array]:

@@ -7,6 +7,7 @@ and exported code are all made from a graph, and a graph holds no name and no te
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -28,14 +29,16 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 #   linear (a matrix)                    call (a function from rows to rows)
 #   piece (edges): how many edges are at or below each entry
 #   lookup (a table): its values at the indices given
+_NEUTRAL = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1}
 _NODES: "WeakValueDictionary[Any, Node]" = WeakValueDictionary()
 
 
 class Node:
-    __slots__ = ("__weakref__", "args", "data", "op", "size")
+    __slots__ = ("__weakref__", "args", "data", "op", "size", "uniform")
 
     def __init__(self, op: str, args: tuple["Node", ...], data: Any, size: int) -> None:
         self.op, self.args, self.data, self.size = op, args, data, size
+        self.uniform: float | None = None  # of a constant whose entries are all the same
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **keywords: Any) -> Any:
         if method != "__call__" or keywords:
@@ -139,7 +142,7 @@ class Node:
 
     def equals(self, number: float) -> bool:
         """Whether this is a constant, with that number in every entry."""
-        return self.op == "constant" and all(entry == number for entry in self.data.tolist())
+        return self.uniform == number
 
 
 def variable(size: int) -> Node:
@@ -148,12 +151,22 @@ def variable(size: int) -> Node:
 
 def constant(values: Any) -> Node:
     values = np.array(values, dtype=float).ravel()
-    return make("constant", (), values, len(values))
+    node = make("constant", (), values, len(values))
+    if len(set(values.tolist())) < 2:
+        node.uniform = float(values[0]) if len(values) else 0.0
+    return node
+
+
+@lru_cache(maxsize=256)
+def _number(value: float) -> Node:
+    return constant(value)
 
 
 def as_node(value: Any) -> Node:
     if isinstance(value, Node):
         return value
+    if isinstance(value, int | float):
+        return _number(value)
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         return join(value)
     return constant(value)
@@ -162,17 +175,18 @@ def as_node(value: Any) -> Node:
 def apply(op: str, *operands: Any) -> Node:
     """An elementwise operation, left out where a zero or a one makes it idle."""
     args = tuple(map(as_node, operands))
-    sizes = {arg.size for arg in args} - {1} or {1}
-    if len(sizes) > 1:
-        raise ValueError(f"vectors of lengths {sorted(sizes)} do not match")
-    size, first, last = sizes.pop(), args[0], args[-1]
-    if op == "multiply" and (first.equals(0) or last.equals(0)):
-        return constant(np.zeros(size))
-    if op in ("add", "subtract", "multiply", "divide"):
-        neutral = float(op in ("multiply", "divide"))
-        if last.equals(neutral) and first.size == size:
+    first, last, size = args[0], args[-1], 1
+    for arg in args:
+        if arg.size != 1:
+            if size not in (1, arg.size):
+                raise ValueError(f"vectors of lengths {size} and {arg.size} do not match")
+            size = arg.size
+    if op in _NEUTRAL and (first.uniform is not None or last.uniform is not None):
+        if op == "multiply" and 0 in (first.uniform, last.uniform):
+            return constant(np.zeros(size))
+        if last.uniform == _NEUTRAL[op] and first.size == size:
             return first
-        if op in ("add", "multiply") and first.equals(neutral) and last.size == size:
+        if op in ("add", "multiply") and first.uniform == _NEUTRAL[op] and last.size == size:
             return last
     return make(op, args, None, size)
 
@@ -225,11 +239,11 @@ def call(function: Callable[[Array], Array], node: Node, size: int) -> Node:
 
 def make(op: str, args: tuple[Node, ...], data: Any, size: int) -> Node:
     """The one node of this description. What depends on no variable is worked out now."""
-    if args and all(arg.op == "constant" for arg in args):
+    if args and args[0].op == "constant" and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return constant(operate(Node(op, args, data, size), [a.data[:, None] for a in args]))
-    small = isinstance(data, np.ndarray) and data.size <= 4096
-    key = op, tuple(map(id, args)), data.tobytes() if small else id(data), size
+    small = data is not None and isinstance(data, np.ndarray) and data.size <= 4096
+    key = op, args, data.tobytes() if small else id(data), size
     node = _NODES.get(key)
     if node is None:
         node = _NODES[key] = Node(op, args, data, size)
