@@ -38,7 +38,7 @@ def choose(search: Search) -> Iterator[str]:
         yield "projection"
     if grid_first(search.problem):
         yield "grid"
-        if not search.near_optimal:
+        if not search.covered:
             yield "trajectories"
         return
     yield "trajectories"

@@ -64,7 +64,7 @@ class Judge:
         calm = self._roll(candidate.loop(self.problem), z) if self.game.p else contest
         resisted = calm.settled & contest.settled
         value = candidate.basis.values_of(candidate.coefficients, z)
-        shortfall = contest.flow.values[:, -1]
+        shortfall = contest.flow.values[:, self.game.n] - value
         gaps = np.where(resisted, 0.0, 1.0)[::_EVERY]
         control_gap = 0.0
         measured = resisted & (np.arange(len(z)) % _EVERY == 0)
@@ -72,8 +72,7 @@ class Judge:
             evidence = gather(loop, contest, measured)
             gaps += evidence.gaps[::_EVERY]
             control_gap = evidence.control_gaps[measured].mean()
-        # V plus the integral of the residual is the cost, with less error than its own integral.
-        cost = np.abs(value + calm.flow.values[:, -1])
+        cost = np.abs(calm.flow.values[:, self.game.n])
         mismatch = np.abs(shortfall[resisted]).sum() / (
             np.abs(value + shortfall)[resisted].sum() or 1
         )

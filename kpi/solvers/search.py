@@ -18,9 +18,9 @@ from kpi.solvers.start import check_admissible, initial_loop
 from kpi.stages.fitted import Fitted
 
 EXACT = 1e-6  # a residual under this leaves nothing to improve
-_TOLERANCES = 1e-5, 3e-4  # on the gap, for up to three states and for more
+_TOLERANCES = 3e-5, 3e-4  # on the gap, for up to three states and for more
 _NEAR = 1e-3, 2e-2
-_VALUE_ERROR = 5  # times the tolerance: asked of V itself too, for one or two states
+_VALUE_ERROR = 1.5  # times the tolerance: asked of V itself too, for one or two states
 
 
 class Search:

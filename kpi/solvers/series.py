@@ -20,7 +20,6 @@ from kpi.numerics.riccati import LinearDesign
 from kpi.numerics.spectrum import LinearGenerator
 from kpi.numerics.taylor import Expansion
 from kpi.solvers.candidate import Candidate
-from kpi.solvers.grid.layout import grid_first
 from kpi.solvers.search import EXACT, Search
 
 _MOST_TERMS = 3000  # past this, simulating the series costs more than a fit does
@@ -51,7 +50,7 @@ def series(search: Search) -> Iterator[Candidate]:
     sums = _Sums(search, highest, to_the_end=bool(asked))
     if "tamed" not in asked:
         yield sums.candidate(highest if asked else sums.degrees[int(np.argmin(sums.residuals))])
-    if "tamed" in asked or (not (asked or grid_first(search.problem)) and len(sums.degrees) > 1):
+    if "tamed" in asked or (not asked and game.n > 3 and len(sums.degrees) > 1):
         yield _tamed(search, sums.candidate(highest if asked else min(sums.degrees[-1], _TAMED)))
 
 

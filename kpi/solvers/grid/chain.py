@@ -72,9 +72,9 @@ def running_costs(game: Game, layout: Layout) -> Array:
 
 
 def hat_values(
-    game: Game, layout: Layout, moves: Transitions, running: Array, guess: Array
-) -> Array:
-    """V at the nodes. Those around the equilibrium keep their ``guess``."""
+    game: Game, layout: Layout, moves: Transitions, running: Array, guess: Array, held: Array
+) -> tuple[Array, bool]:
+    """V at the nodes, and whether it came to rest. Those that are ``held`` keep their ``guess``."""
     from kpi.numerics.compiled.bellman import at_ends, improve
 
     shape, replies = np.array([*map(len, layout.axes)]), len(layout.disturbances)
@@ -91,7 +91,10 @@ def hat_values(
     cells = np.indices(shape.tolist()).reshape(game.n, -1).T - [
         np.abs(a).argmin() for a in layout.axes
     ]
-    free, inside = np.flatnonzero(np.abs(cells).max(axis=1) > 1), layout.inside(game.frame.box)
+    free, inside = (
+        np.flatnonzero((np.abs(cells).max(axis=1) > 1) & ~held),
+        layout.inside(game.frame.box),
+    )
     roots, policy = np.sqrt(np.maximum(guess, 0)), np.zeros(len(guess), dtype=int)
     for count in range(_MOST_IMPROVEMENTS):
         before = roots[inside]
@@ -101,8 +104,8 @@ def hat_values(
         change = np.quantile(np.abs(roots[inside] - before), 0.99) / (before.max() or 1)
         progress.report(f"improvement {count + 1} on {len(roots):,} nodes, change {change:.1e}")
         if change < _SETTLED:
-            break
-    return roots**2
+            return roots**2, True
+    return roots**2, False
 
 
 def _levels(layout: Layout) -> Array:

@@ -17,7 +17,8 @@ from kpi.problem import caps
 from kpi.problem.model import Model
 
 _USUAL_NODES = 201, 110, 30, 22  # along each state, for one to four states
-_TRANSITIONS = 3_000_000  # nodes times levels
+_TRANSITIONS = 1e6, 1e6, 1e6, 3e6  # nodes times levels
+_MOST_LEVELS = 15  # of one input
 _MOST_INPUTS = 4
 _GRADING = 3  # on a grid this many times the region, cells begin to widen at the region's edge
 _FARTHEST = 40  # times the region
@@ -75,18 +76,16 @@ def lay_out(game: Game, count: int, box: Array | None = None) -> Layout:
     starts = spread_with_corners(game.frame.box, 200, np.random.default_rng(0))
     pace = loop.pace(starts)
     if box is None:
-        box = 2 * extent(loop, starts, pace)[0]
+        # The more states, the dearer is room that no good path needs.
+        box = (1 + 2 / max(game.n, 2)) * extent(loop, starts, pace, share=1 - 0.05 * (game.n > 2))
     axes = place_nodes(game, box, count, design.P)
-    # Long enough to cross several cells, which hats need, and short beside the loop's motion.
-    rate = np.exp(np.log(np.maximum(np.abs(np.linalg.eigvals(loop.jacobian)), pace.slow)).mean())
-    step, size = 2 / (np.sqrt(count) * min(rate, 3 * pace.slow)), np.abs(box).max(axis=1)
-    z = starts / np.abs(game.frame.box).max(axis=1) * size
-    gains = np.abs(np.nan_to_num(loop.motion(z).gain)) / size[:, None]
-    # The inputs that cross a fifth of the grid in a step, or what the linear design asks.
-    largest = 0.4 / (step * np.array([rms(gain) or np.inf for gain in gains.max(axis=1).T]))
-    largest[: game.m] = np.minimum(largest[: game.m], np.abs(z @ design.K[: game.m].T).max(axis=0))
+    # Long enough to cross several cells, which hats need, and short beside the plant's motion.
+    closed, own = np.linalg.eigvals(loop.jacobian), np.linalg.eigvals(game.linearisation.A)
+    rate = min(np.exp(np.log(np.maximum(np.abs(closed), pace.slow)).mean()), 3 * pace.slow)
+    step = 2 / (np.sqrt(count) * max(rate, own.real.max()))
+    largest = _largest_inputs(game, design.K[: game.m], starts, box, step)
     each = int(
-        np.clip((_TRANSITIONS / count**game.n) ** (1 / len(largest)), 3, 15 - 6 * bool(game.p))
+        np.clip((_TRANSITIONS[game.n - 1] / count**game.n) ** (1 / len(largest)), 3, _MOST_LEVELS)
     )
     low, high = np.r_[game.low, [-np.inf] * game.p], np.r_[game.high, [np.inf] * game.p]
     levels = [_levels(*ends, (each - 1) // 2) for ends in zip(low, high, largest, strict=True)]
@@ -96,21 +95,45 @@ def lay_out(game: Game, count: int, box: Array | None = None) -> Layout:
     return Layout(axes, game.frame.periods, controls, disturbances, step, design.P)
 
 
+def _largest_inputs(game: Game, K: Array, starts: Array, box: Array, step: float) -> Array:
+    """For a control, what the linear design asks on the grid, or what turns the drift round.
+
+    A disturbance has half of the controls' effect, so that levels alone never let it win.
+    """
+    size, m = np.abs(box).max(axis=1), game.m
+    z, rest = (
+        starts / np.abs(game.frame.box).max(axis=1) * size,
+        np.zeros((len(starts), m + game.p)),
+    )
+    gain = np.nan_to_num(game.gain(starts, rest)).reshape(len(z), -1, game.n) / size
+    drift = np.nan_to_num(game.velocity(starts, rest)) / size
+    effect = np.array([rms(field) * np.sqrt(game.n) or np.inf for field in gain.swapaxes(0, 1)])
+    turning = np.abs(np.einsum("rji,ri->rj", gain, drift)).max(axis=0) / effect**2
+    asked = np.minimum(np.abs(z @ K.T).max(axis=0), 0.4 / (step * effect[:m]))
+    controls = np.maximum(asked, (2 + 2 * bool(game.p)) * turning[:m])
+    allowed = np.minimum(controls, np.maximum(-game.low, game.high))
+    strongest = np.max(allowed * np.where(effect[:m] < np.inf, effect[:m], 0)) or 0.4 / step
+    return np.r_[controls, strongest / (2 * effect[m:])]
+
+
 def extent(
-    loop: Loop, starts: Array, pace: Pace, fence: float | Array = _FARTHEST
-) -> tuple[Array, bool]:
-    """The box around the region and the paths that come near rest, and whether they all do."""
+    loop: Loop, starts: Array, pace: Pace, fence: float | Array = _FARTHEST, share: float = 1
+) -> Array:
+    """The box around the region, and around this share of the paths that come near rest."""
     rollout = loop.rollout(
         starts, pace, 1e-3, max_rounds=400, radius=0.15, fence=fence, record=True
     )
-    paths = rollout.flow.paths
+    paths, (low, high) = rollout.flow.paths, loop.game.frame.box.T
     assert paths is not None
-    z = np.vstack(
-        [*loop.game.frame.box.T, paths.values[rollout.settled[paths.start], : loop.game.n]]
-    )
-    low, high = z.min(axis=0), z.max(axis=0)
-    box = np.column_stack([np.minimum(low, -0.1 * high), np.maximum(high, -0.1 * low)])
-    return box, bool(rollout.settled.all())
+    if rollout.settled.any():
+        z, firsts = (
+            paths.values[:, : len(low)],
+            np.searchsorted(paths.start, np.arange(len(starts))),
+        )
+        lows, highs = (end.reduceat(z, firsts)[rollout.settled] for end in (np.minimum, np.maximum))
+        low = np.minimum(low, np.quantile(lows, 1 - share, axis=0))
+        high = np.maximum(high, np.quantile(highs, share, axis=0))
+    return np.column_stack([np.minimum(low, -0.1 * high), np.maximum(high, -0.1 * low)])
 
 
 def place_nodes(game: Game, box: Array, count: int, weight: Array) -> list[Array]:
@@ -137,7 +160,9 @@ def _axis(ends: Array, count: int, period: float) -> Array:
 
 def _levels(low: float, high: float, largest: float, each_side: int) -> Array:
     """Zero first, which wins a tie. They crowd towards it, since the cost is quadratic."""
-    ends = max(low, -largest), min(high, largest)
+    ends = [
+        limit if abs(limit) < 4 * largest else np.sign(limit) * largest for limit in (low, high)
+    ]
     shares = np.arange(1, each_side + 1) / each_side
     levels = [end * shares ** (2 if abs(end) == largest else 1.3) for end in ends if end]
     return np.concatenate([[0.0], *levels])
