@@ -19,6 +19,7 @@ SOLVERS: dict[str, Callable[[Search], Iterator[Candidate]]] = {
     "trajectories": trajectories,
     "projection": projection,
 }
+_FITTED_STATES = 6  # past this no fit affords the series' degree, and one gains little on it
 
 
 def choose(search: Search) -> Iterator[str]:
@@ -40,6 +41,8 @@ def choose(search: Search) -> Iterator[str]:
         yield "grid"
         if not search.covered:
             yield "trajectories"
+        return
+    if game.n > _FITTED_STATES and search.near_optimal and not settings.tolerance:
         return
     yield "trajectories"
     if not (search.near_optimal or grid_obstacle(search.problem)):

@@ -19,7 +19,7 @@ from kpi.stages.fitted import Fitted
 
 EXACT = 1e-6  # a residual under this leaves nothing to improve
 _TOLERANCES = 3e-5, 3e-4  # on the gap, for up to three states and for more
-_NEAR = 1e-3, 2e-2
+_NEAR = 1e-3, 1.5e-2  # likewise, the gap that is not worth another kind of solver
 _VALUE_ERROR = 1.5  # times the tolerance: asked of V itself too, for one or two states
 
 
