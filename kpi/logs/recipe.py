@@ -77,7 +77,7 @@ def recipe_of(problem: Model) -> Recipe:
         columns,
         {name: needed for name, needed in optional.items() if name not in given.keys() | scale},
         scale,
-        tuple(states[position(name, states)] for name in problem.keys.angles),
+        tuple(states[k] for k in problem.frame.angles),
         _time_step(problem),
         unit,
         data.hold == "linear",

@@ -73,6 +73,7 @@ class LearnedKeys(Keys):
     refits: Annotated[list[dict[str, str]], Field(min_length=1)]  # each like `dynamics`
     stretches: Annotated[list[StretchKeys], Field(min_length=1)]
     timeline: TimelineKeys | None = None
+    step: FiniteFloat = 0  # from row to row
     rig: RigKeys = RigKeys()
     # The least and the most by which a control may be late, for all that the logs show.
     delays: tuple[FiniteFloat, FiniteFloat] | None = None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kpi.errors import SolveError
 from kpi.numerics.cores import steady_round_off
 from kpi.problem.model import Model
 from kpi.rig.design import check_rig
@@ -34,10 +35,17 @@ def iterate(
 
 def iterate_on_demand(problem: Model, method: Method, staged: Callable[[], Fitted]) -> Answer:
     """The earlier stages are run only if a solver asks for them. The plant must be known."""
-    check_rig(problem)
-    with np.errstate(all="ignore"), steady_round_off(), progress.shown():
-        search = Search(problem, method, staged)
-        best = find(search)
+    try:
+        check_rig(problem)
+        with np.errstate(all="ignore"), steady_round_off(), progress.shown():
+            search = Search(problem, method, staged)
+            best = find(search)
+    except SolveError as error:
+        doubts = [finding["text"] for finding in (problem.learned or {}).get("findings", [])]
+        if not doubts:
+            raise
+        reason = " ".join([error.reason, "The learned model is in doubt too.", *doubts])
+        raise SolveError(error.status, reason) from None
     used = method.settings.model_dump() | best.settings
     history = best.steps, best.changes, best.residuals
     return Answer.from_steps(problem, best.basis, *history, used, best.notes, search.attempts)

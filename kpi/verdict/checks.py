@@ -70,7 +70,8 @@ class Trial:
         if self.solution.problem.learned is not None:
             from kpi.verdict.resampled import judge_learned
 
-            metrics, findings = judge_learned(self.solution, self.starts)
+            metrics, findings, notes = judge_learned(self.solution, self.starts, self.metrics)
+            self.notes += notes
             self.metrics |= metrics
             self.findings += findings
             self.level = 0 if findings else self.level

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import yaml
 from pendulum_logs import TRUTH, Learned, log, problem
+from scipy import signal
 
 import kpi
 from kpi.logs.figure import fit_figure
@@ -72,7 +73,8 @@ def test_an_input_that_is_logged_a_row_late_is_no_delay(learn):
 def test_a_lag_is_named_and_the_state_that_the_note_suggests_models_it(learn):
     frame = log(lag=0.15, delay=2, rows=500)
     named = learn(frame)
-    assert named.checks == ["lag"] and "delay of 0.02 " in named.notes
+    assert "lag with a time constant of 0.15" in named.notes and "delay of 0.02 " in named.notes
+    np.testing.assert_allclose(named.record["delays"], [0.02, 0.17], atol=0.005)
     added = yaml.safe_load(re.search(r"'dynamics' (\{.*?\})", named.notes)[1])
     keys = {
         "states": ["angle", "rate", "torque_lag"],
@@ -88,8 +90,6 @@ def test_a_lag_is_named_and_the_state_that_the_note_suggests_models_it(learn):
 
 
 def test_a_missing_mode_is_named_as_a_state_and_not_as_a_power(learn):
-    from scipy import signal
-
     inputs = log(rows=600, noise=0)["torque"].to_numpy().reshape(8, -1).T
     numerator, denominator, _ = signal.cont2discrete(([60], [1, 8, 40]), 0.01)
     mode = signal.lfilter(numerator[0], denominator, inputs, axis=0)
@@ -252,3 +252,10 @@ def test_a_declared_angle_is_unwrapped_and_its_default_terms_are_periodic(learn)
 def test_a_delay_in_short_runs_with_positions_alone(learn):
     model = learn(log(step=0.03, rows=90, delay=2).drop(columns="rate"))
     assert model.rig["delay"] == 0.06
+
+
+def test_the_sample_time_is_that_of_the_slowest_sensor_without_the_jitter(learn):
+    frame = log(delay=3).drop(columns="rate")
+    frame["time"] += np.random.default_rng(0).normal(size=len(frame)) * 1e-4
+    model = learn(frame.assign(angle=frame["angle"].where(frame.index % 4 == 0)))
+    assert (model.rig["sample_time"], model.rig["delay"]) == (0.04, 0.03)

@@ -150,6 +150,9 @@ def check_coverage(
     """
     problem, box = model.problem, model.problem.frame.region
     low, high = states.min(axis=0), states.max(axis=0)
+    for k in problem.frame.angles:
+        if high[k] - low[k] >= 2 * np.pi:  # a full turn covers any range
+            low[k], high[k] = min(low[k], box[k, 0]), max(high[k], box[k, 1])
     covered = (np.minimum(high, box[:, 1]) - np.maximum(low, box[:, 0])) / np.ptp(box, axis=1)
     worst = int(covered.argmin())
     reach = _reach(x, region)

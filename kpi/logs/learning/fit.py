@@ -126,6 +126,7 @@ def _learn(problem: Model, logs: Logs, doubts: Doubts) -> dict[str, Any]:
         "refits": [resting_equations(other, trim) for other in refits],
         "stretches": stretches(tested[shown].pruned(), runs, held, fit, pace),
         "timeline": timeline,
+        "step": search.step,
         "rig": rig,
         "delays": found.delays and [*found.delays],
         "lag": max(timing.lag for timing in found.timings[: len(problem.controls)]),

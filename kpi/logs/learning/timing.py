@@ -198,10 +198,11 @@ class Search:
                 far /= 1.5
             return far
 
-        late = [best[k].delay + best[k].lag for k in controls]
+        # A lag turns each frequency by less than a delay of its time constant would.
+        early = min(best[k].delay for k in controls)
+        late = max(best[k].delay + best[k].lag for k in controls)
         room = max(trial.reach - max(best[k].delay for k in controls), 0)
-        least = min(late) + edge(-max(min(late), 0))
-        return max(least, 0), max(max(late), 0) + edge(room)
+        return max(early + edge(-max(early, 0)), 0.0), max(late, 0) + edge(room)
 
     def _tell(self, trial: Trial, best: Timings, free: Sequence[int], doubts: Doubts) -> None:
         for timing in dict.fromkeys(best[k] for k in free):
@@ -244,7 +245,7 @@ class Search:
                     f"{{{added}}}, and name what you add in states, region and drift_terms. It "
                     "needs no column."
                 )
-                doubts.weigh("lag", missed, (-1, MISSED[0], np.inf), text)
+                doubts.weigh("lag", missed, (-1, MISSED[1], np.inf), text)
 
 
 def _least(score: Callable[[float], float], low: float, high: float, fine: float = 0.02) -> float:
