@@ -118,7 +118,10 @@ class Loop:
     @cached_property
     def jacobian(self) -> Array:
         """Of the velocity at the equilibrium."""
-        n, step = self.game.n, 1e-6
+        return self._differences(1e-6)
+
+    def _differences(self, step: float) -> Array:
+        n = self.game.n
         with np.errstate(all="ignore"):
             velocity = self.motion(step * np.vstack([np.eye(n), -np.eye(n)])).velocity
         return np.nan_to_num((velocity[:n] - velocity[n:]).T / (2 * step))
@@ -136,6 +139,10 @@ class Loop:
         rate = float(roots.real.max())
         if abs(rate) > 1e-7 * np.abs(roots).max() and abs(rate) > 1e-7 * self._speed(starts):
             return rate
+        # A slow decay beside a very fast one is told from an error by not moving with the step.
+        if rate < -1e-14 * np.abs(roots).max():
+            again = np.linalg.eigvals(self._differences(3.3e-6)).real.max()
+            return rate if abs(again - rate) < -0.01 * rate else 0.0
         return 0.0
 
     def _speed(self, starts: Array) -> float:

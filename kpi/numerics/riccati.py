@@ -1,5 +1,6 @@
 """The linear design: the game's Riccati equation, solved and checked."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,8 @@ from kpi.numerics.function import Function
 from kpi.numerics.game import Game, Linearisation
 
 _AXIS = 1e-8  # an eigenvalue this near the imaginary axis, relative to the largest, is on it
+_ROUND_OFF = 1e-14  # the same, for the way that keeps slow modes
+_MISS = 1e-7  # by which P may miss the equation
 
 
 @dataclass(frozen=True)
@@ -19,17 +22,23 @@ class LinearDesign:
     P: Array
     K: Array  # the inputs of both players are z @ K.T, before limits
     exact: bool  # False where the equation as posed has no stabilising solution at any gamma
+    drifts: bool = False  # whether it leaves modes alone that the cost does not see
 
     @cached_property
     def slope(self) -> Function:
         return Function.of(lambda z: 2 * self.P @ z, len(self.P))
 
 
-def linear_design(game: Game, adversary: bool = True) -> LinearDesign:
-    """The stabilising solution for the linearised game, or the reason that there is none."""
+def linear_design(game: Game, adversary: bool = True, drifting: bool = False) -> LinearDesign:
+    """The stabilising solution for the linearised game, or the reason that there is none.
+
+    In a linear-quadratic game the least cost leaves `unseen_modes` alone. That is the design
+    if ``drifting`` is allowed, and otherwise one of a nearby problem that weighs them.
+    """
     plant, R, gamma = game.regulator, game.control_weight, game.gamma if adversary else np.inf
-    P, exact = _solve(plant, R, gamma), True
-    if P is None:
+    left = _left_alone(game)
+    P, exact = (_regulate(plant, R, gamma, left) if drifting or not left.size else None), True
+    if P is None and not (drifting and left.size and _regulate(plant, R, np.inf, left) is not None):
         plant, exact = _well_posed(game)
         P = None if exact else _solve(plant, R, gamma)
     # Weights that were added only to get a start prove nothing about gamma.
@@ -45,34 +54,63 @@ def linear_design(game: Game, adversary: bool = True) -> LinearDesign:
         )
     K = -np.linalg.solve(game.weight, np.hstack([plant.B, plant.H]).T @ P)
     K[: game.m] += game.cross_gain
-    return LinearDesign(P, K, exact)
+    return LinearDesign(P, K, exact, drifts=exact and bool(left.size))
+
+
+def _left_alone(game: Game) -> Array:
+    return unseen_modes(game) if game.linear_quadratic else np.empty((game.n, 0))
 
 
 def least_linear_gamma(game: Game) -> float:
     """The least gamma of the linearisation, to eight digits and from below."""
-    plant, exact = _well_posed(game)
-    if not exact:
+    plant, left = game.regulator, _left_alone(game)
+    if _regulate(plant, game.control_weight, np.inf, left) is None:
+        plant = _well_posed(game)[0]
         plant = plant._replace(Q=game.regulator.Q + 1e-8 * plant.Q)
     if (
         not (plant.H.any() and game.regulator.Q.any())
-        and _solve(plant, game.control_weight, 1e-30) is not None
+        and _regulate(plant, game.control_weight, 1e-30, left) is not None
     ):
         return 0.0
     low, high = 1e-30, 1e30
     for _ in range(36):
         middle = np.sqrt(low * high)
-        if _solve(plant, game.control_weight, middle) is None:
+        if _regulate(plant, game.control_weight, middle, left) is None:
             low = middle
         else:
             high = middle
     return float(low)
 
 
-def growth_rate(A: Array) -> float:
-    """The largest real part of an eigenvalue, made zero if it is so but for round-off."""
-    roots = np.linalg.eigvals(A)
-    rate = float(roots.real.max())
-    return 0.0 if abs(rate) <= _AXIS * np.abs(roots).max() else rate
+def unseen_modes(game: Game) -> Array:
+    """As columns: the motions near rest that neither grow nor decay, and that never cost."""
+    A, _, _, Q = game.regulator
+    own = np.sqrt(np.where(np.diag(Q) > 0, np.diag(Q), 1))
+    weights, axes = np.linalg.eigh(Q / np.outer(own, own))
+    modes = np.linalg.qr(axes[:, weights < 10 * _ROUND_OFF] / own[:, None])[0]
+    while modes.size:  # drop what the plant carries out of their span, and so into sight
+        inner = modes.T @ A @ modes
+        size = np.linalg.norm(np.abs(A) @ np.abs(modes) + np.abs(modes) @ np.abs(inner), axis=1)
+        leaving = (A @ modes - modes @ inner) / (size + 1e-4 * size.max() + 1e-300)[:, None]
+        _, rates, mixes = np.linalg.svd(leaving, full_matrices=False)
+        if rates[0] < 1e-10:
+            modes = modes @ _on_the_axis(inner, _ROUND_OFF * size.max())
+            break
+        modes = modes @ mixes[rates < 1e-10].T
+    if modes.size and not game.linear_quadratic:  # terms of higher order may see them
+        low, high = game.frame.box.T
+        z = np.random.default_rng(0).uniform(low, high, (50, game.n))
+        with np.errstate(all="ignore"):
+            costs = game.state_cost(z), game.state_cost(z - z @ modes @ modes.T)
+        return modes if np.allclose(*costs, rtol=1e-9, atol=0) else modes[:, :0]
+    return modes
+
+
+def _on_the_axis(A: Array, noise: float) -> Array:
+    """The invariant subspace of those modes. Round-off splits a double one by about `_AXIS`."""
+    edge = 10 * _AXIS * np.abs(A).max() + noise
+    _, turn, count = scipy.linalg.schur(A, sort=lambda real, _: abs(real) <= edge)
+    return turn[:, :count]
 
 
 def _well_posed(game: Game) -> tuple[Linearisation, bool]:
@@ -82,7 +120,7 @@ def _well_posed(game: Game) -> tuple[Linearisation, bool]:
     Higher-order terms may yet settle such a plant, and they need only a start.
     """
     plant, R = game.regulator, game.control_weight
-    if _solve(plant, R, np.inf) is not None:
+    if not _left_alone(game).size and _solve(plant, R, np.inf) is not None:
         return plant, True
     axes = np.vstack([np.eye(game.n), -np.eye(game.n)])
     axes = np.clip(axes, *game.frame.box.T)
@@ -118,12 +156,31 @@ def _unreachable_mode(plant: Linearisation) -> complex:
     return complex(min(lasting, key=lambda root: (reach(root), -root.real)))
 
 
-def _solve(plant: Linearisation, R: Array, gamma: float) -> Array | None:
-    """P from the stable subspace of the Hamiltonian matrix, if it passes every check."""
+def _regulate(plant: Linearisation, R: Array, gamma: float, left: Array) -> Array | None:
+    """P for the plant without the modes ``left``, which nothing else depends on."""
+    if not left.size:
+        return _solve(plant, R, gamma)
+    T = scipy.linalg.null_space(left.T)
     A, B, H, Q = plant
-    n = len(A)
-    control = B @ np.linalg.solve(R, B.T)
-    G = control - H @ H.T / gamma**2
+    reduced = Linearisation(T.T @ A @ T, T.T @ B, T.T @ H, T.T @ Q @ T)
+    P = _solve(reduced, R, gamma) if T.size else np.zeros((0, 0))
+    return None if P is None else T @ P @ T.T
+
+
+def _solve(plant: Linearisation, R: Array, gamma: float) -> Array | None:
+    """The stabilising solution, if there is one."""
+    for method, axis in (_by_schur, _AXIS), (_by_pencil, _ROUND_OFF):
+        with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
+            P = method(plant, R, gamma)
+            if _holds(P := (P + P.T) / 2, plant, R, gamma, axis):
+                return P
+    return None
+
+
+def _by_schur(plant: Linearisation, R: Array, gamma: float) -> Array:
+    """From the stable subspace of the Hamiltonian matrix, which is much the quicker way."""
+    (A, B, H, Q), n = plant, len(plant.A)
+    G = B @ np.linalg.solve(R, B.T) - H @ H.T / gamma**2
     # P is found in units that make the two off-diagonal blocks alike in size.
     sizes = np.abs(Q).max(), np.abs(G).max(), np.abs(A).max() or 1.0
     unit = (
@@ -132,24 +189,42 @@ def _solve(plant: Linearisation, R: Array, gamma: float) -> Array | None:
         else sizes[0] / sizes[2] or (sizes[2] / (sizes[1] or sizes[2]))
     )
     hamiltonian = np.block([[A, -G * unit], [-Q / unit, -A.T]])
-    try:
-        balanced, (scale, _) = scipy.linalg.matrix_balance(
-            hamiltonian, permute=False, separate=True
-        )
-        form, vectors, stable = scipy.linalg.schur(balanced, sort="lhp")
-        roots = np.linalg.eigvals(form[:n, :n])
-        if stable != n or roots.real.max() >= -_AXIS * np.abs(roots).max():
-            return None
-        vectors = vectors[:, :n] * scale[:, None]
-        P = np.linalg.solve(vectors[:n].T, vectors[n:].T) * unit
-    except (np.linalg.LinAlgError, ValueError):
-        return None
-    if not np.isfinite(P).all() or np.abs(P - P.T).max() > 1e-5 * np.abs(P).max() + 1e-12 * unit:
-        return None
-    P = (P + P.T) / 2
-    parts = A.T @ P, P @ G @ P, Q
-    miss = np.abs(parts[0] + parts[0].T - parts[1] + Q).max()
-    solves = miss <= 1e-5 * max(np.abs(part).max() for part in parts) + 1e-12 * unit * sizes[2]
-    spectrum = np.linalg.eigvalsh(P)
-    positive = spectrum[0] >= -1e-9 * spectrum[-1] - 1e-12 * unit
-    return P if solves and positive and growth_rate(A - control @ P) < 0 else None
+    balanced, (scale, _) = scipy.linalg.matrix_balance(hamiltonian, permute=False, separate=True)
+    vectors = scipy.linalg.schur(balanced, sort="lhp")[1][:, :n] * scale[:, None]
+    P = np.linalg.solve(vectors[:n].T, vectors[n:].T) * unit
+    return np.where(np.abs(P) > 1e-15 * unit, P, 0)
+
+
+def _by_pencil(plant: Linearisation, R: Array, gamma: float) -> Array:
+    """SciPy's way never forms B R^-1 B', and so keeps slow modes beside very fast ones."""
+    A, B, H, Q = plant
+    H = H[:, : H.shape[1] * bool(np.isfinite(gamma))] / gamma
+    units = np.diag(R) ** -0.5
+    weight = scipy.linalg.block_diag(R * np.outer(units, units), -np.eye(H.shape[1]))
+    B = np.hstack([B * units, H])
+    P = scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, weight)
+    for _ in range(2):  # Newton's steps, which win back the digits that a wide spread costs
+        K = np.linalg.solve(weight, B.T @ P)
+        closed, (scale, _) = scipy.linalg.matrix_balance(A - B @ K, permute=False, separate=True)
+        miss, sizes = A.T @ P + P @ A - K.T @ weight @ K + Q, np.outer(scale, scale)
+        P = P - scipy.linalg.solve_sylvester(closed.T, closed, miss * sizes) / sizes
+    return P
+
+
+def _holds(P: Array, plant: Linearisation, R: Array, gamma: float, axis: float) -> bool:
+    """Whether P solves the equation, is semidefinite and stabilises, each state in its own size."""
+    A, B, H, Q = plant
+    K, L = np.linalg.solve(R, B.T @ P), H.T @ P / gamma
+    parts = A.T @ P, P @ A, -K.T @ R @ K, L.T @ L, Q
+    sizes = np.sqrt(sum(np.abs(np.diag(part)) for part in parts))
+    sizes += 1e-4 * sizes.max() * (np.diag(Q) == 0)
+    # A cheap control's gain is a small difference of large terms.
+    noise = np.abs(P) @ (np.abs(A) + np.abs(B) @ np.abs(K) + np.abs(H) @ np.abs(L) / gamma)
+    allowed = _MISS * np.outer(sizes, sizes) + _ROUND_OFF * (noise + noise.T)
+    if not (np.abs(sum(parts)) <= allowed).all():
+        return False
+    own = np.sqrt(np.abs(np.diag(P)) + 1e-6 * np.abs(P).max() * (np.diag(Q) == 0) + 1e-300)
+    if np.linalg.eigvalsh(P / np.outer(own, own))[0] < -1e-6:
+        return False
+    loops = (A - B @ K, A - B @ K + H @ L / gamma)[: 1 + bool(L.any())]
+    return all(r.real.max() < -axis * np.abs(r).max() for r in map(np.linalg.eigvals, loops))

@@ -6,11 +6,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import sympy
 from scipy.sparse.csgraph import connected_components
 
 from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
-from kpi.numerics.derivatives import jacobian
+from kpi.numerics.derivatives import gradient, jacobian
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, constant, in_order, join, total, variable
 from kpi.problem import caps
@@ -71,6 +72,10 @@ def solved_rates(
         scope[f"{name}'"] = unknown if unknown.size > 1 else held(unknown)
         entries = zip(groups[name], unknown, strict=True)
         scope |= {f"{states[k]}'": held(entry) for k, entry in entries if name in whole}
+    for name in [name for name in scope if f"{spelling(name)}'" in primed]:
+        defined = isinstance(scope[name], Node | sympy.Expr) and not name.endswith("'")
+        if defined and f"{name}'" not in scope:
+            scope |= _chain_rule(name, scope, unknowns, probes)
 
     equations = []
     for place, difference in zip(places, differences, strict=True):
@@ -86,6 +91,22 @@ def solved_rates(
             for column, end in zip(columns, ends, strict=True):
                 rates[unknowns[column]] = solved[end - column.size : end]
     return rates
+
+
+def _chain_rule(
+    name: str, scope: Scope, unknowns: Mapping[Node, tuple[int, ...]], probes: Probes
+) -> dict[str, Any]:
+    """The rate of a definition, if that is a function of the states."""
+    (x, inputs), value = probes.variables, graph(name, scope, None)
+    if degrees(value, {inputs: 1}).any():
+        return {}
+    rates = join(
+        unknown if degrees(value, {x: np.isin(range(x.size), own)}).any() else np.zeros(len(own))
+        for unknown, own in unknowns.items()
+    )
+    weight = variable(value.size)
+    rate = gradient(gradient(value, x, weight), weight, rates)
+    return {f"{name}'": rate if rate.size > 1 else held(rate)}
 
 
 def _split(place: str, residual: Node, unknowns: Sequence[Node]) -> _Equation:

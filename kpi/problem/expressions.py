@@ -121,8 +121,9 @@ def _evaluated(text: str, scope: Scope) -> Any:
         (name,) = error.args
         if name.endswith("'"):
             raise InputError(
-                f"{name} cannot stand in '{brief(text)}'. A state takes one prime, and only in "
-                "'dynamics' given as a list of equations. For x'', make x' = v a state."
+                f"{name} cannot stand in '{brief(text)}'. Only in a list of equations under "
+                "'dynamics' may a state, or a definition in the states, take a prime, and only "
+                "one. For x'', make x' = v a state."
             ) from None
         raise InputError(
             f"unknown name '{name}' in '{brief(text)}'. {suggest(name, [*scope, 'pi'])} "

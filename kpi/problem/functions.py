@@ -12,18 +12,21 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, call, join, total
 from kpi.problem.tracing import trace
 
-_BEYOND = 1, 3, 30  # paths leave the region, so a trace is checked on these multiples of it
+_BEYOND = 1, 3, 30  # paths leave the region, so a quicker way is tried on these multiples of it
 
 
 def as_graph(function: Callable[..., Any], width: int, *probes: Array) -> Function:
     """``function`` takes the states and perhaps the inputs, of which ``probes`` holds rows."""
-    rows = _by_rows(function, width, *probes)
     sizes = [part.shape[1] for part in probes]
-    with suppress(Exception):  # the function may raise anything at numbers without a value
-        traced = Function.of(lambda *args: trace(function, *args), *sizes)
-        wider = ([part[0] + reach * (part - part[0]) for part in probes] for reach in _BEYOND)
-        if all(_agree(traced(*points), rows(*points)) for points in wider):
-            return traced
+    looped, quickest = _by_rows(function, width, *probes)
+    rows, wider = looped, [np.vstack([p[0] + k * (p - p[0]) for k in _BEYOND]) for p in probes]
+    with suppress(Exception):  # the function may raise anything, beyond the region or when traced
+        expected = looped(*wider)
+        with suppress(Exception):
+            traced = Function.of(lambda *args: trace(function, *args), *sizes)
+            if _agree(traced(*wider), expected):
+                return traced
+        rows = quickest if _agree(quickest(*wider), expected) else looped
     if len(probes) == 2 and (split := _affine(rows, width, *probes)):
         return split
     scale = np.concatenate([np.ptp(part, axis=0) / 2 for part in probes])
@@ -39,7 +42,7 @@ def _agree(values: Array, expected: Array) -> bool:
     if values.shape != expected.shape or (np.isfinite(values) != known).any():
         return False
     usual = np.median(np.abs(np.where(known, expected, 0)), axis=0)
-    return bool((np.abs(values - expected) <= 1e-9 * (np.abs(expected) + usual))[known].all())
+    return bool((np.abs(values - expected) <= 1e-11 * (np.abs(expected) + usual))[known].all())
 
 
 def _affine(rate: Callable[..., Array], width: int, x: Array, trial: Array) -> Function | None:
@@ -70,11 +73,11 @@ def _affine(rate: Callable[..., Array], width: int, x: Array, trial: Array) -> F
     return function if (close == np.isfinite(expected)).all() else None
 
 
-def _by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callable[..., Array]:
-    """Turn a function of single points into one of rows, giving (rows, width).
+def _by_rows(function: Callable[..., Any], width: int, *probes: Array) -> tuple[Any, Any]:
+    """Two ways to make a function of single points one of rows, giving (rows, width).
 
-    Code such as ``[x[1], -np.sin(x[0]) + u[0]]`` takes all the points at once as columns,
-    much faster. That way is used if it gives the same numbers on the probes.
+    The first calls it for each point. The second, which is much faster, gives it all the points
+    as columns, and is right only for code such as ``[x[1], -np.sin(x[0]) + u[0]]``.
     """
 
     def looped(*rows: Array) -> Array:
@@ -106,11 +109,7 @@ def _by_rows(function: Callable[..., Any], width: int, *probes: Array) -> Callab
         raise InputError(f"the function fails at the equilibrium with {error!r}.") from error
     if first.size != width:
         raise InputError(f"the function returns {first.size} numbers. It must return {width}.")
-    expected = looped(*probes)
-    with suppress(Exception):
-        if (np.abs(at_once(*probes) - expected) <= 1e-12 * np.abs(expected).max(axis=0)).all():
-            return quickest
-    return looped
+    return looped, quickest
 
 
 def _difference_jacobian(function: RowFunction, x: Array, scale: Array, step: float) -> Array:

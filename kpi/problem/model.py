@@ -14,6 +14,7 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.game import Frame, Game
 from kpi.problem import parts
 from kpi.problem.angles import check_periodic
+from kpi.problem.conserved import drawn_to, sphere_note, unit_spheres
 from kpi.problem.equilibrium import check_in_region, solve_rest
 from kpi.problem.names import check_names
 from kpi.problem.plant import check_finite, refuse_poles
@@ -63,7 +64,7 @@ class Model:
             if keys.data is None or learned is not None:
                 self.known_game = Game(
                     self.frame,
-                    self.known_plant,
+                    self.solved_plant,
                     self._trim,
                     self.state_cost,
                     self.control_weight,
@@ -122,6 +123,10 @@ class Model:
             check_periodic(plant.rate, places, self.frame.angles, self.states, probes, inputs)
             if self.function is None:
                 refuse_poles(plant, names + self.disturbances, probes, inputs)
+        self.solved_plant, where = self.known_plant, (self.frame, self.limits)
+        if keys.data is None and (spheres := unit_spheres(plant, *where)):
+            self.solved_plant = drawn_to(spheres, plant, *where).about(self._trim)
+            self.notes += [sphere_note(own, self.states) for own in spheres]
         parts.check_state_limits(keys, self.frame, self.state_limits)
         return probes
 

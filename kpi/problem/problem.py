@@ -42,7 +42,7 @@ class Problem:
 
     @classmethod
     def from_control(cls, system: Any, **keys: Any) -> Self:
-        """A plant from python-control: a `StateSpace`, or a control-affine `NonlinearIOSystem`.
+        """A plant from python-control: a `StateSpace`, or a `NonlinearIOSystem`.
 
         States and inputs take the system's names. ``disturbances`` says which inputs are no
         controls, and the other keys are those of a problem file.
@@ -64,8 +64,9 @@ class Problem:
         if any(len(rows) not in (1, len(states)) for rows in given):
             raise InputError("u and w must have one row, or as many rows as x.")
         inputs = np.hstack([np.broadcast_to(rows, (len(states), rows.shape[1])) for rows in given])
+        _ = self._model.game  # which refuses a plant that is still to be learned
         with np.errstate(all="ignore"):
-            rate = self._model.game.plant.rate(states, inputs)
+            rate = self._model.known_plant.rate(states, inputs)
         return rate if np.ndim(x) == 2 else rate[0]
 
     @property

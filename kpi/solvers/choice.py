@@ -7,6 +7,7 @@ from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate
 from kpi.solvers.grid.layout import grid_first, grid_obstacle
 from kpi.solvers.grid.solver import grid
+from kpi.solvers.obstacles import unseen_states
 from kpi.solvers.projection.solver import best_on_region, projection
 from kpi.solvers.search import Search
 from kpi.solvers.series import obstacle, series
@@ -50,6 +51,19 @@ def choose(search: Search) -> Iterator[str]:
 
 
 def find(search: Search) -> Candidate:
+    best = _best(search)
+    if (search.design.drifts or not search.design.exact) and (
+        note := unseen_states(search.problem)
+    ):
+        best.notes.append(note)
+    return best
+
+
+def _best(search: Search) -> Candidate:
+    if search.design.drifts:  # which is exact, although no simulation would settle
+        search.solver, exact = "series", next(series(search))
+        if search.admit(exact):
+            return exact
     if search.settings.solver == "projection" and search.settings.on_region:
         search.solver = "projection"
         return best_on_region(search)

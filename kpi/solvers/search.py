@@ -8,11 +8,11 @@ import numpy as np
 
 from kpi.errors import SolveError, Status
 from kpi.numerics.points import Stream, spread_with_corners
-from kpi.numerics.riccati import linear_design
 from kpi.problem.model import Model
 from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate, check_pointwise
 from kpi.solvers.judge import Judge, Score
+from kpi.solvers.obstacles import design_for
 from kpi.solvers.settings import Method
 from kpi.solvers.start import check_admissible, initial_loop
 from kpi.stages.fitted import Fitted
@@ -29,13 +29,14 @@ class Search:
     def __init__(self, problem: Model, method: Method, staged: Callable[[], Fitted]) -> None:
         self.problem, self.game, self.method, self.staged = problem, problem.game, method, staged
         settings = self.settings = method.settings
-        self.design = linear_design(self.game)
+        chosen = settings.solver or settings.describe_a_fit or settings.initial_control
+        self.design = design_for(problem, drifting=not (chosen or problem.rig.sample_time))
         rng = np.random.default_rng([settings.seed, Stream.JUDGE])
         self.fresh = spread_with_corners(self.game.frame.box, 300, rng, self.design.P)
         self.given_start = settings.initial_control is not None
         start = initial_loop(problem, settings.initial_control, self.design)
         if self.given_start or not self.design.exact:
-            check_admissible(problem, start, self.fresh, self.given_start)
+            check_admissible(problem, start, self.fresh, self.given_start, self.design.exact)
         self.start = replace(start, adversary=not self.given_start)
         self.tolerance = settings.tolerance or _TOLERANCES[self.game.n > 3]
         self.judge = Judge(problem, self.design, self.fresh)

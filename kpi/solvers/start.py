@@ -32,13 +32,13 @@ def initial_loop(problem: Model, setting: Any, design: LinearDesign) -> Loop:
     return Loop(game, design.slope, control)
 
 
-def check_admissible(problem: Model, loop: Loop, z: Array, given: bool) -> None:
+def check_admissible(problem: Model, loop: Loop, z: Array, given: bool, exact: bool) -> None:
     """Raise unless the loop rests at the equilibrium and returns there from nearby."""
 
     def refuse(seen: str) -> SolveError:
         if given:
-            mend = "Check its sign, or leave initial_control out to start from the Riccati design."
-            return SolveError(Status.INADMISSIBLE_START, f"the initial control {seen}. {mend}")
+            mend = "Check its sign" + ", or leave it out to start from the Riccati design" * exact
+            return SolveError(Status.INADMISSIBLE_START, f"the initial control {seen}. {mend}.")
         return SolveError(
             Status.NOT_STABILIZABLE,
             "no control reaches a mode of the linearised plant that lies on the imaginary axis, "

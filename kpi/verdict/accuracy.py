@@ -20,7 +20,7 @@ def exact_values(problem: Model, z: Array) -> Array | None:
     if problem.exact_value is not None:
         return on_rows((problem.exact_value,), game.n)(game.frame.to_user(z))[:, 0]
     with suppress(SolveError):
-        if game.linear_quadratic and (design := linear_design(game)).exact:
+        if game.linear_quadratic and (design := linear_design(game, drifting=True)).exact:
             return dots(z @ design.P, z)
     return None
 

@@ -11,6 +11,7 @@ from kpi.numerics.loop import Rollout, negative
 from kpi.numerics.points import Stream, spread, spread_with_corners
 from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
+from kpi.solvers.obstacles import unseen_states
 from kpi.verdict.accuracy import errors
 from kpi.verdict.bench import GAIN_SLACK, Fared
 from kpi.verdict.gain import measure_gain
@@ -21,6 +22,7 @@ from kpi.verdict.rig import judge_rig
 from kpi.verdict.saddle import judge_replies
 from kpi.verdict.settings import EvaluationSettings
 from kpi.verdict.sticking import blame, judge_sticking
+from kpi.verdict.undefined import blame_edge
 
 _MISMATCH = 0.2  # how far V may be from the simulated cost, on average
 _GAP = 0.02  # unless the controller's best reply to that cost would save less than this
@@ -184,6 +186,9 @@ class Trial:
             where = point_text(self.solution.problem.states, self.game.frame.to_user(end))
             fate = f"is still at {where} at time {time:.3g}"
         mend = blame(self.true, self.starts[lost[0]], end, self.pace)
+        mend = (
+            mend or blame_edge(self.solution.problem, end) or unseen_states(self.solution.problem)
+        )
         self.fail(
             "settles",
             f"{len(lost)} of {len(self.starts)} starts do not settle. From {{}} the plant {fate}. "

@@ -29,7 +29,7 @@ def reference_loops(solution: Answer) -> dict[str, Loop]:
     """The initial and the linear controller; neither, if the linearised game has no solution."""
     problem = solution.problem
     try:
-        design = linear_design(problem.game)
+        design = linear_design(problem.game, drifting=True)
     except SolveError:
         return {}
     initial = initial_loop(problem, solution.settings.get("initial_control"), design)

@@ -6,6 +6,7 @@ import pytest
 from support import pendulum
 
 import kpi
+from kpi.solution.solution import answer_of
 
 WRAPPING = {"angles": "angle", "cost": {"state": "2*(1 - cos(angle - 2.5)) + rate^2", "control": 1}}
 
@@ -24,6 +25,7 @@ def test_what_tells_one_turn_from_the_next_is_refused(changes, words):
         pendulum(**WRAPPING | changes)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_value_the_controller_its_export_and_settling_wrap(tmp_path):
     solution = kpi.solve(pendulum(**WRAPPING), basis={"degree": 4}, sampling="region")
     solution.save(tmp_path / "solution.json")
@@ -36,7 +38,7 @@ def test_the_value_the_controller_its_export_and_settling_wrap(tmp_path):
         assert solution.value(turned) == pytest.approx(solution.value(x))
         assert solution.control(turned) == pytest.approx(solution.control(x))
         assert exported(turned) == pytest.approx(solution.control(x))
-    loop = kpi.solution.solution.answer_of(solution).loop()
+    loop = answer_of(solution).loop()
     z = loop.game.frame.to_scaled(np.array([x, turned]))
     cost = loop.rollout(z, loop.pace(z[:1])).cost
     assert cost == pytest.approx([solution.value(x)] * 2, rel=1e-2)
