@@ -26,7 +26,7 @@ def test_the_controller_listens_to_the_outputs_that_are_the_states():
         assert kpi.solve(problem).to_control().input_labels == heard
 
 
-def test_a_plant_built_from_parts_is_evaluated_at_many_points_at_once():
+def test_a_plant_built_from_parts_is_traced_and_not_called_point_by_point():
     calls = []
 
     def update(t, x, u, parameters):
@@ -44,7 +44,7 @@ def test_a_plant_built_from_parts_is_evaluated_at_many_points_at_once():
     x, u = np.split(np.random.default_rng(0).uniform(-1, 1, (500, 4)), [3], axis=1)
     calls.clear()
     rates = problem.dynamics(x, u)
-    assert len(calls) < 10
+    assert not calls
     assert rates == pytest.approx(
         np.array([plant.dynamics(0, *at) for at in zip(x, u, strict=True)])
     )

@@ -78,7 +78,7 @@ def plant_keys(system: Any, keys: dict[str, Any]) -> tuple[dict[str, Any], Any, 
         signals = np.concatenate(parts)[order]
         if type(system) is control.NonlinearIOSystem:  # its own function may take many points
             return system.updfcn(0.0, x, signals, system.params)
-        # The caller takes many points at once only where that agrees with single points.
+        # The caller traces it, or takes many points at once, only where that agrees with this.
         if np.ndim(x) == 1 and np.asarray(x).dtype == float:
             return system.dynamics(0.0, x, signals)
         return _evaluate(system, np.asarray(x), signals, {}, rates=True)
@@ -87,7 +87,7 @@ def plant_keys(system: Any, keys: dict[str, Any]) -> tuple[dict[str, Any], Any, 
 
 
 def _evaluate(system: Any, x: Any, u: Any, params: dict[str, Any], rates: bool) -> Any:
-    """The rates or the outputs at many points, as columns, which python-control cannot give."""
+    """Rates or outputs at many points as columns, or at a traced one, unlike python-control."""
     control, params = _library(), system.params | params
     if isinstance(system, control.StateSpace):
         return system.A @ x + system.B @ u if rates else system.C @ x + system.D @ u
@@ -96,8 +96,8 @@ def _evaluate(system: Any, x: Any, u: Any, params: dict[str, Any], rates: bool) 
         if function is None or (rates and not system.nstates):
             return x
         values = function(0.0, x, u, params)
-        rows = [values] if np.isscalar(values) or _one_row(values, x) else values
-        return np.array([np.broadcast_to(row, x.shape[1:]) for row in rows])
+        rows = values if isinstance(values, list | tuple) or np.ndim(values) == x.ndim else [values]
+        return np.stack([np.broadcast_to(np.asarray(row), x.shape[1:]) for row in rows])
 
     parts = system.syslist
     states = np.split(x, np.cumsum([part.nstates for part in parts])[:-1])
@@ -111,13 +111,9 @@ def _evaluate(system: Any, x: Any, u: Any, params: dict[str, Any], rates: bool) 
     for _ in range(len(parts) + 1):  # a signal passes through each part at most once
         outputs = each(inputs, False)
         inputs, before = outside + system.connect_map @ outputs, inputs
-        if np.array_equal(inputs, before):
+        if inputs.dtype == float and np.array_equal(inputs, before):
             break
     return each(inputs, True) if rates else system.output_map @ np.concatenate([outputs, inputs])
-
-
-def _one_row(values: Any, x: Any) -> bool:
-    return isinstance(values, np.ndarray) and values.shape == x.shape[1:]
 
 
 def _measured(system: Any) -> list[str]:
