@@ -91,9 +91,11 @@ def starter(once, install) -> Study:
 
     def fill(folder: Path) -> None:
         study = install(folder, "wheel")
-        (study.folder / "first.txt").write_text(study.snakemake(), encoding="utf-8")
         # Not the true value, but it gives the runs a coefficient_error to be sorted by.
         study.edit("config/problems/pendulum.yaml", "\nregion:", "\nexact_value: angle^2\nregion:")
+        (study.folder / "first.txt").write_text(study.snakemake(), encoding="utf-8")
+        # This supersedes both runs in MLflow, and solves nothing again.
+        study.edit("config/problems/pendulum.yaml", "parameters: {", "parameters: {unused: 1, ")
         study.snakemake()
 
     folder = once("from a wheel", fill)

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import warm
 
 REPOSITORY = Path(__file__).parents[2]
 ODD_NAME = "=1+1/../é 'x' {y}"
@@ -151,7 +152,12 @@ class Study:
 
     def snakemake(self, *arguments: str, code: int = 0, **variables: str) -> str:
         """With the target `summary`, a test that is not about MLflow saves its start-up."""
-        return self.run("snakemake", *arguments, "--cores", "1", code=code, **variables)
+        arguments = *arguments, "--cores", "1"
+        if self.python != sys.executable:
+            return self.run("snakemake", *arguments, code=code, **variables)
+        ended, output = warm.snakemake(self.folder, arguments, environment(**variables))
+        assert ended == code, output
+        return output
 
     def rows(self) -> dict[str, dict[str, str]]:
         with (self.folder / "results/summary.csv").open(encoding="utf-8-sig", newline="") as file:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
-from studies import REPOSITORY, Study, free_port
+from studies import REPOSITORY, Study, free_port, jobs
 
 from kpi.solution.figures import CAPTIONS
 
@@ -35,9 +35,13 @@ def test_the_starter_study_runs_from_a_wheel_and_then_has_nothing_to_do(starter)
     assert snakefile.read_bytes() == (REPOSITORY / "Snakefile").read_bytes()
 
 
-def test_the_starter_study_runs_from_a_git_url(install, tmp_path):
+def test_the_starter_study_runs_from_a_git_url(install, starter, tmp_path):
     study = install(tmp_path, "git")
-    study.snakemake("--config", "figures=false")
+    # The same code has the same keys, so the wheel's cache spares it the solves.
+    cache, figures = Path("results/cache"), shutil.ignore_patterns("figures")
+    shutil.copytree(starter.folder / cache, study.folder / cache, ignore=figures)
+    shutil.copytree(starter.folder / "config", study.folder / "config", dirs_exist_ok=True)
+    assert "iterate" not in jobs(study.snakemake("--config", "figures=false"))
     assert_solved_and_tracked(study)
     assert not any(study.folder.glob("results/**/*.png"))
     ((commit,),) = study.query("SELECT DISTINCT value FROM tags WHERE key = 'kpi.commit'")
@@ -47,7 +51,8 @@ def test_the_starter_study_runs_from_a_git_url(install, tmp_path):
 def test_every_imported_library_is_a_declared_dependency():
     project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]
     needs = project["dependencies"] + project["optional-dependencies"]["control"]
-    declared = {re.match(r"\w+", need)[0].replace("pyyaml", "yaml") for need in needs}
+    names = (re.match(r"[\w-]+", need)[0] for need in needs)
+    declared = {name.replace("-", "_").replace("pyyaml", "yaml") for name in names}
     imported = set()
     for file in (*REPOSITORY.glob("kpi/**/*.py"), *REPOSITORY.glob("workflow/**/*.py")):
         for node in ast.walk(ast.parse(file.read_bytes())):
