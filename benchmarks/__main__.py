@@ -5,7 +5,7 @@ from importlib import import_module
 
 from benchmarks import show
 
-NAMES = "speed", "logs", "rigs", "sweeps", "kills", "hard_plants"
+NAMES = "speed", "logs", "rigs", "sweeps", "kills", "hard_plants", "many_states"
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

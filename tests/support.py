@@ -1,5 +1,8 @@
 """Plants that several test modules share."""
 
+import runpy
+from pathlib import Path
+
 import kpi
 
 PENDULUM = {
@@ -47,3 +50,13 @@ def linear(A, B, H=None, **keys):
         dynamics=dynamics,
         **defaults | keys,
     )
+
+
+def field_generator():
+    return runpy.run_path(str(Path(__file__).parents[1] / "config/fields/generate.py"))
+
+
+def field(name, states, starts, **changes):
+    """A field's problem, and its hard start."""
+    keys, hard = field_generator()[name](states, starts)
+    return kpi.Problem(**keys | changes), hard

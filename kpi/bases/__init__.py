@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kpi.bases.base import Basis
+from kpi.bases.directions import Directions
 from kpi.bases.grid import Grid
 from kpi.bases.listed import Listed
 from kpi.bases.polynomial import Polynomials
@@ -16,6 +17,7 @@ from kpi.problem.schema import formulas_as_text, whole_number
 # A setting or a record is of the first kind whose key it holds.
 KINDS: dict[str, type[Basis]] = {
     "expressions": Listed,
+    "directions": Directions,
     "grid": Grid,
     "tamed": Tamed,
     "rbf": Radial,

@@ -7,14 +7,19 @@ from kpi.numerics.derivatives import gradient, jacobian
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, join
 from kpi.numerics.loop import Loop
+from kpi.numerics.stepping import MANY, THIRD_ORDER, Modes
+from kpi.numerics.stepping import step as one_step
 
 _NUMBERS = 300_000  # of derivatives, held at once
+_PATHS = 32  # of many states, held at once
 
 
 def adjoint(loop: Loop, z: Array, velocity: Array, step: Array) -> Array:
     """The gradient of the integral of r, at each point. A ``step`` of zero ends a path."""
     from kpi.numerics.compiled.backwards import step_back
 
+    if z.shape[1] > MANY:
+        return _without_jacobians(loop, z, step)
     program, ahead = Function.of(lambda z: _slopes(loop, z), z.shape[1]).compiled, _next(z)
     chord = loop.game.frame.wrap(ahead - z)
     bend = step[:, None] / 8 * (velocity - _next(velocity))
@@ -33,6 +38,31 @@ def adjoint(loop: Loop, z: Array, velocity: Array, step: Array) -> Array:
             step_back(ends, middles, step[begin:end], e[begin : end + 1])
 
     program.share(work, len(firsts) - 1, 40)
+    return e
+
+
+def _without_jacobians(loop: Loop, z: Array, step: Array) -> Array:
+    """For many states: the exact derivative of a W-method's step from each point."""
+    from kpi.numerics.compiled.scanning import scan
+
+    n, modes = z.shape[1], Modes.of(loop.jacobian)
+
+    def rate(z: Node) -> Node:
+        motion = loop.at(z)
+        return join([motion.velocity, motion.running_cost + motion.slope @ motion.velocity])
+
+    def back(e: Node, z: Node, h: Node) -> Node:
+        return gradient(join(one_step(rate, z, h, modes, THIRD_ORDER)), z, join([e, 1]))
+
+    program, e = Function.of(back, n, n, 1).compiled, np.zeros(z.shape)
+    ends = np.flatnonzero(step == 0)
+    lengths = np.diff(ends, prepend=-1)
+    for paths in np.array_split(np.argsort(lengths), -(-len(ends) // _PATHS)):
+        # Each path is padded with its last point, whose step is zero.
+        ago = np.maximum(lengths[paths, None] - 1 - np.arange(lengths[paths].max()), 0)
+        at = ends[paths, None] - ago
+        given = np.concatenate([z[at], step[at, None]], axis=2)
+        e[at] = scan(program, np.zeros((len(paths), n)), given, backwards=True)
     return e
 
 

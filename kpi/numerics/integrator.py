@@ -1,12 +1,19 @@
 """Integration of many starts, each with its own step size and error control."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
+from kpi.numerics.graph import join, variable
+from kpi.numerics.stepping import MANY, THIRD_ORDER, Modes
+
+if TYPE_CHECKING:
+    from kpi.numerics.compiled.program import Program
 
 Rows = NDArray[np.intp]
 
@@ -56,13 +63,15 @@ def integrate(
     """
     from kpi.numerics.compiled.marching import march
 
-    program, values = system.compiled, np.array(initial, dtype=float, order="C")
-    first_rates, moving = program.rows(values), len(program.outputs) - 1
+    values, moving = np.array(initial, dtype=float, order="C"), system.outputs[0].size - 1
+    first_rates = system.compiled.rows(values)
+    program, driving, tableau = marching_method(system, values, states, stiff, clock)
     ledger = np.empty((len(values), 5))
     ledger[:, 0], ledger[:, 1] = horizon, longest_step
     options = (
         np.zeros(states) if periods is None else np.array(periods, dtype=float),
-        (states + clock) * stiff,
+        driving,
+        tableau,
         tolerance * (10 if stiff else 1),  # the implicit method's estimate overstates its error
         floor,
         max_rounds,
@@ -81,6 +90,32 @@ def integrate(
         points = np.vstack([np.c_[np.arange(count), np.zeros(count), initial[:, :moving]], *passed])
         points = points[np.argsort(points[:, 0].astype(np.min_scalar_type(count)), kind="stable")]
         paths = Paths(points[:, 0].astype(int), points[:, 1], points[:, 2:])
-    evaluations = 4 + states * (1 + states / 30) if stiff else 6
+    evaluations = 4 + states * (1 + states / 30) if driving else 6
     spent = ledger[:, 3].sum() * evaluations * (program.work + 3e-9 * moving)
     return Flow(ledger[:, 2], values[:, :moving], ledger[:, 3], ledger[:, 4], paths, spent)
+
+
+def marching_method(
+    system: Function, rows: Array, states: int, stiff: bool, clock: bool
+) -> tuple["Program", int, Array]:
+    """The program, `driving` and `tableau` with which `march` is to take these rows."""
+    tableau = np.array([THIRD_ORDER.point, THIRD_ORDER.carried])
+    if stiff and states > MANY and len(rows):
+        constants = tuple(rows[0, system.outputs[0].size - 1 :])
+        return _with_stage(system, states, constants).compiled, 0, tableau
+    return system.compiled, (states + clock) * stiff, tableau[:0]
+
+
+@lru_cache(maxsize=4)
+def _with_stage(system: Function, states: int, constants: tuple[float, ...]) -> Function:
+    """The system with a stage of the W-method added, implicit in its linearisation at zero."""
+    (row,), (rates,) = system.inputs, system.outputs
+    moving, nudge = rates.size - 1, 1e-6
+    probes = np.tile(np.r_[np.zeros(moving), constants], (2, states, 1))
+    probes[:, :, :states] = nudge * np.array([np.eye(states), -np.eye(states)])
+    ahead, behind = np.split(system.compiled.rows(probes.reshape(2 * states, -1))[:, :states], 2)
+    modes = Modes.of(np.nan_to_num((ahead - behind).T / (2 * nudge), posinf=0, neginf=0))
+    h, carried = variable(1), variable(moving)
+    short = THIRD_ORDER.gamma * h
+    stage = modes.solve(short * rates[:moving] + carried, short)
+    return Function([row, h, carried], join([rates, stage]))

@@ -13,6 +13,7 @@ from kpi.numerics.game import Game
 from kpi.numerics.graph import Node, clip, constant, join
 from kpi.numerics.integrator import Flow, integrate
 from kpi.numerics.riccati import LinearDesign
+from kpi.numerics.stepping import MANY
 
 SETTLED = 1e-3  # a state this near the equilibrium, as a share of the region, has settled
 _ESCAPED = 1e6
@@ -92,6 +93,10 @@ class Loop:
         return Function.of(lambda z: self.at(z).inputs[: self.game.m], self.game.n)
 
     @cached_property
+    def inputs(self) -> Function:
+        return Function.of(lambda z: self.at(z).inputs, self.game.n)
+
+    @cached_property
     def _motion(self) -> Function:
         return Function.of(lambda z: tuple(self.at(z)), self.game.n)
 
@@ -164,7 +169,8 @@ class Loop:
         slow = min(abs(growth), speed)
         stiff = bool(-roots.real.min() > 400 * abs(growth))
         ratio = np.abs(roots.imag if stiff else roots).max() / slow
-        return Pace(slow, fast, stiff, 150 / slow, int(min(1000 + 40 * ratio, 20_000)))
+        least = 4000 if stiff and self.game.n > MANY else 1000  # a W-method takes shorter steps
+        return Pace(slow, fast, stiff, 150 / slow, int(min(least + 40 * ratio, 20_000)))
 
     @property
     def _sticks(self) -> bool:
@@ -223,6 +229,14 @@ def linear_loop(game: Game, design: LinearDesign, adversary: bool = False) -> Lo
     """The linear design: constant gains, held within the limits."""
     control = Function.of(lambda z: clip(design.K[: game.m] @ z, game.low, game.high), game.n)
     return Loop(game, design.slope, control, adversary)
+
+
+def on_paths(loop: Loop, starts: Array, pace: Pace, count: int, rng: np.random.Generator) -> Array:
+    """States that the loop passes through, before it is near rest or far outside the region."""
+    radius = 0.1 * np.abs(starts).max(axis=1)
+    paths = loop.rollout(starts, pace, 1e-4, radius=radius, fence=3, record=True).flow.paths
+    assert paths is not None
+    return rng.choice(paths.values[:, : loop.game.n], count)
 
 
 def negative(value: Array, z: Array) -> NDArray[np.bool_]:

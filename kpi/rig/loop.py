@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, clip, constant, join, variable, where
+from kpi.numerics.integrator import marching_method
 from kpi.numerics.loop import BAND
 from kpi.problem.model import Model
 from kpi.rig.design import hold, output_slopes
@@ -150,9 +151,10 @@ class RigLoop:
             noise, offsets = rng.standard_normal(_DRAWS), rng.integers(_DRAWS, size=count)
         ledger = np.zeros((count, 3))
         trace = np.full((count, (samples + 1) * record, columns["input"].stop), np.nan)
-        driving = (n + 1) * (self._fastest * h > _STIFF + n or bool(game.friction))
-        options = game.frame.periods, driving, tolerance, 1e-9, rounds
-        tick, system = (function.compiled for function in self._functions)
+        stiff = self._fastest * h > _STIFF + n or bool(game.friction)
+        system, *method = marching_method(self._functions[1], rows, n, stiff, clock=True)
+        options = game.frame.periods, *method, tolerance, 1e-9, rounds
+        tick = self._functions[0].compiled
 
         def work(part: slice) -> None:
             with tick.loaded() as first, system.loaded() as second:

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from kpi.numerics.arrays import Array, rms
 from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
+from kpi.solution.field_figures import field_responses, field_starts, fields_of, value_against_cost
 from kpi.solution.files import replacing
 from kpi.solution.text import rounded
 from kpi.verdict.accuracy import exact_values
@@ -24,9 +25,10 @@ CAPTIONS = {
     "the errors by iteration.",
     "responses": "States, controls and disturbances under the initial, linear and computed "
     "controllers, from a start that fails or else the costliest. Dashed lines meet the computed "
-    "worst-case disturbance.",
+    "worst-case disturbance. A field is an image over its entries and time.",
     "value": "The value function with its minimum, and its error or how far it misses the Isaacs "
-    "equation. States other than the first two are at the equilibrium.",
+    "equation. States other than the first two are at the equilibrium. For a field, V against the "
+    "simulated cost.",
     "region": "The starts that settle under the computed controller and under the linear design, "
     "and the level of V below which every check holds.",
     "fit": "Predicted against measured states, on log data that was held back from the fit.",
@@ -44,12 +46,13 @@ _ERRORS = {
 
 def save_figures(solution: Answer, report: Report, folder: Path, run: str) -> list[Path]:
     """Write each figure as a PNG file named as in CAPTIONS, under the name of its run."""
+    field = fields_of(solution.problem)
     with np.errstate(all="ignore"):
         figures = {
             "coefficients": _coefficients(solution, report),
-            "responses": _responses(solution, report),
-            "value": _value(solution),
-            "region": _region(solution, report),
+            "responses": (field_responses if field else _responses)(solution, report),
+            "value": value_against_cost(solution, report) if field else _value(solution),
+            "region": (field_starts if field else _region)(solution, report),
         }
     if solution.problem.learned is not None:
         from kpi.logs.figure import fit_figure
@@ -86,7 +89,7 @@ def _coefficients(solution: Answer, report: Report) -> Figure:
     figure, left, right = _pair()
     final, history = solution.coefficients, solution.history
     steps = np.arange(1, len(history) + 1)
-    terms = [term for term in final if not term.startswith("rbf[")]
+    terms = [term for term in history[-1]["coefficients"] if not term.startswith("rbf[")]
     terms = sorted(terms, key=lambda term: -abs(final[term]))[:_MOST_TERMS]
     lines = []
     for term in terms:
@@ -95,11 +98,15 @@ def _coefficients(solution: Answer, report: Report) -> Figure:
             exact = final[term] - report.coefficient_errors[term]
             left.axhline(exact, color=lines[-1].get_color(), linestyle="--", linewidth=1)
     labels = [term if len(term) <= 40 else f"{term[:37]}..." for term in map(rounded, terms)]
-    left.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     shown = (
         f"{len(terms)} of {len(final)} coefficients" if len(terms) < len(final) else "Coefficients"
     )
-    left.set_title(shown + " (exact: dashed)" * bool(report.coefficient_errors))
+    if terms:
+        left.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+        left.set_title(shown + " (exact: dashed)" * bool(report.coefficient_errors))
+    else:  # a basis whose coefficients say nothing one by one
+        left.semilogy(steps, [max(step["change"], 1e-17) for step in history], ".-")
+        left.set_title("Relative change of V")
     for name in report.history[0]:
         errors = [max(step[name], 1e-17) for step in report.history]
         right.semilogy(steps, errors, ".-", label=_ERRORS.get(name, name))

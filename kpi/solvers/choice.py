@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Iterator
 
+from kpi.bases.polynomial import polynomial_size
 from kpi.errors import SolveError, Status
+from kpi.numerics.stepping import MANY
+from kpi.problem import caps
 from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate
 from kpi.solvers.grid.layout import grid_first, grid_obstacle
 from kpi.solvers.grid.solver import grid
 from kpi.solvers.obstacles import unseen_states
+from kpi.solvers.optima.solver import optima
 from kpi.solvers.projection.solver import best_on_region, projection
 from kpi.solvers.search import Search
 from kpi.solvers.series import obstacle, series
@@ -17,6 +21,7 @@ from kpi.solvers.trajectories.solver import trajectories
 SOLVERS: dict[str, Callable[[Search], Iterator[Candidate]]] = {
     "series": series,
     "grid": grid,
+    "optima": optima,
     "trajectories": trajectories,
     "projection": projection,
 }
@@ -34,6 +39,11 @@ def choose(search: Search) -> Iterator[str]:
             yield "projection"
         yield "trajectories"
         return
+    if game.n > MANY:
+        if game.linear_quadratic and polynomial_size(game.n, 2) <= caps.BASIS_TERMS:
+            yield "series"
+        yield "optima"
+        return
     if not obstacle(game, search.design):
         yield "series"
     elif game.plain:
@@ -43,9 +53,14 @@ def choose(search: Search) -> Iterator[str]:
         if not search.covered:
             yield "trajectories"
         return
-    if game.n > _FITTED_STATES and search.near_optimal and not settings.tolerance:
-        return
-    yield "trajectories"
+    # A fit over the whole box is dear for many states, and a family of starts fills little of it.
+    boxed = game.n <= _FITTED_STATES and search.problem.starts is None
+    if boxed:
+        yield "trajectories"
+    if not search.near_optimal_throughout or (settings.tolerance and not boxed):
+        yield "optima"
+    if not (boxed or search.covered):
+        yield "trajectories"
     if not (search.near_optimal or grid_obstacle(search.problem)):
         yield "grid"
 

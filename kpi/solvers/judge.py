@@ -141,6 +141,8 @@ class Judge:
 
     def _coverage(self, score: Score) -> str:
         frame, loop = self.game.frame, score.candidate.loop(self.problem)
+        if self.problem.starts is not None:
+            return f"The controller settles only {score.settled.mean():.1%} of the starts tried."
         lost = self.starts[~score.settled]
         ends = np.where(lost < 0, frame.box[:, 0], frame.box[:, 1])
         share = np.divide(lost, ends, out=np.zeros_like(lost), where=ends != 0).max(axis=1).min()

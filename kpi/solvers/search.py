@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from kpi.errors import SolveError, Status
-from kpi.numerics.points import Stream, spread_with_corners
+from kpi.numerics.points import Stream
+from kpi.numerics.stepping import MANY
+from kpi.problem.family import draw_starts
 from kpi.problem.model import Model
 from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate, check_pointwise
@@ -21,6 +23,8 @@ EXACT = 1e-6  # a residual under this leaves nothing to improve
 _TOLERANCES = 3e-5, 3e-4  # on the gap, for up to three states and for more
 _NEAR = 1e-3, 1.5e-2  # likewise, the gap that is not worth another kind of solver
 _VALUE_ERROR = 1.5  # times the tolerance: asked of V itself too, for one or two states
+_WORST_GAP = 0.03  # the same from one start
+_STARTS = 300, 48  # on which candidates are judged: for few states, and for many
 
 
 class Search:
@@ -32,7 +36,9 @@ class Search:
         chosen = settings.solver or settings.describe_a_fit or settings.initial_control
         self.design = design_for(problem, drifting=not (chosen or problem.rig.sample_time))
         rng = np.random.default_rng([settings.seed, Stream.JUDGE])
-        self.fresh = spread_with_corners(self.game.frame.box, 300, rng, self.design.P)
+        self.fresh = draw_starts(
+            problem, Stream.JUDGE, _STARTS[self.game.n > MANY], rng, self.design.P
+        )
         self.given_start = settings.initial_control is not None
         start = initial_loop(problem, settings.initial_control, self.design)
         if self.given_start or not self.design.exact:
@@ -82,6 +88,11 @@ class Search:
     def near_optimal(self) -> bool:
         """Whether, besides, its gap is too small to pay for a solver of another kind."""
         return self.best is not None and self.covered and self.best.gap < _NEAR[self.game.n > 3]
+
+    @property
+    def near_optimal_throughout(self) -> bool:
+        """A small mean can hide one corner that costs far too much."""
+        return self.near_optimal and self.best is not None and self.best.gaps.max() < _WORST_GAP
 
     def finished(self) -> bool:
         return self.best is not None and self.within_tolerance(self.best)

@@ -10,7 +10,9 @@ from pydantic import PlainValidator
 
 from kpi.bases import KINDS, basis_size, checked_setting, kind_of
 from kpi.bases.base import DenseBasis
+from kpi.bases.directions import usual_directions
 from kpi.errors import InputError, at
+from kpi.numerics.stepping import MANY
 from kpi.problem import caps
 from kpi.problem.expressions import constant, parse
 from kpi.problem.model import Model
@@ -46,6 +48,7 @@ _FITTED = "expressions", "rbf", "degree"
 _SOLVERS = {
     "series": (("degree", "tamed"), (*_OF_A_FIT, "max_iterations")),
     "grid": (("grid",), _OF_A_FIT),
+    "optima": (("directions",), _OF_A_FIT),
     "trajectories": (_FITTED, ()),
     "projection": (_FITTED, ()),
 }
@@ -54,7 +57,7 @@ _SOLVERS = {
 class Settings(Keys):
     """The method as the user gave it. None leaves the choice to the solver."""
 
-    solver: Literal["series", "grid", "trajectories", "projection"] | None = None
+    solver: Literal["series", "grid", "optima", "trajectories", "projection"] | None = None
     basis: Annotated[Any, PlainValidator(checked_setting)] = None
     generator: Literal["exact", "difference", "logarithm"] = "exact"
     time_step: Formula = None
@@ -151,11 +154,13 @@ def _staged_basis(problem: Model, settings: Settings) -> Any:
     if settings.solver == "grid" and (reason := grid_obstacle(problem)):
         raise InputError(f"solver: there can be no grid, since {reason}. Choose another solver.")
     default = settings.solver is None and not settings.describe_a_fit
+    if game and (settings.solver == "optima" or (default and game.n > MANY)):
+        return settings.basis or {"directions": usual_directions(game.n)}
     if game and (settings.solver == "grid" or (default and grid_first(problem))):
         return settings.basis or {"grid": usual_nodes(game.n)}
     return (
         settings.basis
-        if settings.basis and settings.solver not in ("grid", "series")
+        if settings.basis and settings.solver not in ("grid", "optima", "series")
         else {"degree": 2}
     )
 

@@ -16,9 +16,11 @@ class Cost:
     projection: Array  # its fit, in the orthonormal coordinates of the lifted samples
 
 
-def fit_cost(problem: Model, samples: Samples, lifted: Lifted) -> Any:
+def fit_cost(problem: Model, samples: Samples, lifted: Lifted | None) -> Any:
     """A `Cost`, or for a grid the running cost at each level of control and each node."""
     if samples.layout is not None:
         return running_costs(problem.game, samples.layout)
+    if lifted is None:
+        return None
     values = problem.state_cost.values(samples.states)
     return Cost(values, lifted.orthonormal.T @ values)

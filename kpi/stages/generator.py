@@ -31,11 +31,13 @@ class Generator:
     learned: dict[str, Any] | None  # the record of a plant learned from logs
 
 
-def fit_generator(problem: Model, samples: Samples, lifted: Lifted) -> Any:
+def fit_generator(problem: Model, samples: Samples, lifted: Lifted | None) -> Any:
     """A `Generator`, or for a grid its `Transitions`: a Koopman matrix for each level of input."""
     if samples.layout is not None:
         with np.errstate(all="ignore"):
             return transitions(problem.game, samples.layout)
+    if lifted is None:
+        return None
     if samples.logs is not None:
         from kpi.logs.learning import learn
 

@@ -31,8 +31,10 @@ def make_basis(problem: Model, setting: Any, z: Array) -> DenseBasis:
 
 
 def lift(problem: Model, setting: Any, samples: Samples) -> Any:
-    """A `Lifted`, or None for a grid: at its own nodes, its hats are the identity."""
-    if samples.layout is not None:
+    """A `Lifted`, or None. At its own nodes a grid's hats are the identity, and directions are
+    found only by the solver.
+    """
+    if not issubclass(kind_of(setting), DenseBasis):
         return None
     z = problem.frame.to_scaled(samples.states)
     basis = make_basis(problem, setting, z)

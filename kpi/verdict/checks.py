@@ -7,13 +7,15 @@ import numpy as np
 
 from kpi.numerics.arrays import Array, rms
 from kpi.numerics.evidence import gather
-from kpi.numerics.loop import Rollout, negative
-from kpi.numerics.points import Stream, spread, spread_with_corners
+from kpi.numerics.loop import Rollout, negative, on_paths
+from kpi.numerics.points import Stream, spread
+from kpi.problem.family import draw_starts, share_of
 from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
 from kpi.solvers.obstacles import unseen_states
 from kpi.verdict.accuracy import errors
 from kpi.verdict.bench import GAIN_SLACK, Fared
+from kpi.verdict.best import judge_worst_start, reach_of
 from kpi.verdict.gain import measure_gain
 from kpi.verdict.limits import judge_limits
 from kpi.verdict.outcome import Outcome
@@ -36,13 +38,20 @@ class Trial:
         self.solution, self.game, self.loop = solution, solution.problem.game, solution.loop()
         self.true = replace(self.loop, true=True)
         rng = self.rng = np.random.default_rng([settings.seed, Stream.VERDICT])
-        self.points = spread(self.game.frame.box, 2000 + min(solution.basis.size, 5000), rng)
-        self.starts = spread_with_corners(self.game.frame.box, settings.starts, rng)
+        problem, count = solution.problem, 2000 + min(solution.basis.size, 5000)
+        self.family = problem.starts is not None
+        self.points = spread(self.game.frame.box, count, rng)
+        self.starts = draw_starts(problem, Stream.VERDICT, settings.starts, rng)
         self.pace = self.loop.pace(self.starts)
+        if self.family:  # of the box, only where its paths go
+            self.points = on_paths(self.loop, self.starts, self.pace, count, rng)
+        self._most_starts = settings.starts
+        self._guesses = np.random.default_rng([settings.seed, Stream.TRAJECTORIES])
         self.findings: list[Finding] = []
         self.notes: list[str] = []
         self.metrics: dict[str, Any] = dict.fromkeys(METRICS)
-        self.easier = "widen the limits, " * self.game.limited + "shrink the region"
+        self.easier = "widen the limits, " * self.game.limited
+        self.easier += "give more starts like it" if self.family else "shrink the region"
         self.easier += " or raise gamma" * bool(self.game.p)
         self.level = np.inf  # the least V at which a check has failed
 
@@ -61,8 +70,12 @@ class Trial:
             if self.game.friction:
                 self.take(judge_sticking(self.solution.problem, self.true, rollout, self.pace))
             self.check_settling(rollout)
+            if self.family:
+                self.check_other_starts()
             self.note_excursion(rollout)
             self.check_value(rollout)
+            judged = self.loop, self.pace, self.starts, rollout, self.metrics["residual"]
+            self.take(judge_worst_start(self.solution.problem, *judged, self._guesses))
             if self.game.p:
                 self.check_gain()
         fared, linear = judge_rig(self.solution, self.starts, rollout, self.rng, not self.findings)
@@ -82,6 +95,8 @@ class Trial:
         self.metrics["verified_share"] = np.mean(value[: len(self.points)] < self.level) * (
             self.level > 0
         )
+        if self.family:  # a level of V would claim states that no path has been near
+            self.metrics["verified_level"] = self.metrics["verified_share"] = None
         return Report(
             self.findings,
             self.notes,
@@ -192,9 +207,33 @@ class Trial:
         self.fail(
             "settles",
             f"{len(lost)} of {len(self.starts)} starts do not settle. From {{}} the plant {fate}. "
-            + (mend or f"{_RICHER}. If they were left to it, {self.easier}."),
+            + (mend or self.advice(self.starts[lost])),
             self.starts[lost],
         )
+
+    def advice(self, lost: Array) -> str:
+        """Whether the solver or the problem is to be changed."""
+        cost = reach_of(self.solution.problem, self.loop, self.pace, lost, self._guesses)
+        within = " within the limits" * self.game.limited
+        if cost is None or np.isinf(cost):
+            sought = f"No input{within} was found that brings it to rest. " * (cost is not None)
+            return f"{sought}{_RICHER}. If they were left to it, {self.easier}."
+        return (
+            f"An input{within} brings it to rest at a cost of {cost:.4g}, so the controller is at "
+            f"fault and not the plant. {_RICHER}. If they were left to it, try another seed or "
+            f"solver{', or give more starts like it' * self.family}."
+        )
+
+    def check_other_starts(self) -> None:
+        """Those that the solver saw count for no figure, but they too must settle."""
+        if self.game.friction or self.game.guard:  # which excuse some starts
+            return
+        seen = [share_of(self.solution.problem, use) for use in (Stream.FIT, Stream.JUDGE)]
+        z = np.vstack(seen)[: self._most_starts]
+        lost = z[~self.true.rollout(z, self.pace, 1e-4).settled]
+        if len(lost) and not any(finding.check == "settles" for finding in self.findings):
+            text = f"{len(lost)} of the starts that the solver was given do not settle, as {{}}. "
+            self.fail("settles", text + self.advice(lost), lost)
 
     def note_excursion(self, rollout: Rollout) -> None:
         reach = np.where(rollout.settled, rollout.flow.reach, 0)

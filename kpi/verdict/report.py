@@ -21,6 +21,7 @@ METRICS = {
     "dissipation_violation": "worst breach of the dissipation inequality over RMS of q",
     "value_mismatch": "mean distance of V from the simulated cost, over the mean cost",
     "optimality_gap": "share of the cost that one more policy improvement would save",
+    "worst_excess": "most that a costly start costs over the best input found for it",
     "settled_share": "share of starts that settle",
     "linear_settled_share": "the same under the linear design",
     "cost_ratio": "cost against the linear design, where both settle",
@@ -92,6 +93,8 @@ class Report:
             f"{'Verified' if self.verified else 'NOT verified'}{model}. This is evidence from "
             f"{len(self._starts.z)} fresh starts and other samples, not a proof."
         ]
+        if self._solution.problem.starts is not None:
+            lines.append("It covers the family of states in `starts`, and no box around them.")
         lines += [wrap(f"- {finding}") for finding in self.findings]
         lines += [wrap(f"Note: {note}") for note in self.notes]
         lines += [

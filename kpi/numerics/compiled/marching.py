@@ -111,9 +111,45 @@ def _implicit(
             _rate(machine, file, outputs, active, k[6])
 
 
+@inner
+def _staged(
+    machine: Any,
+    file: Any,
+    outputs: Any,
+    active: int,
+    y: Any,
+    h: Any,
+    k: Any,
+    error: Any,
+    tableau: Any,
+    width: int,
+) -> None:
+    """A W-method whose stages the program solves. After a row of ``width`` it takes the step and
+    what is carried, and after the rates and the stop it gives the stage.
+    """
+    moving, stages = len(error), tableau.shape[2]
+    for lane in range(active):
+        file[width, lane] = h[lane]
+    for stage in range(stages + 1):
+        for i in range(moving):
+            for lane in range(active):
+                file[i, lane], error[i, lane] = y[i, lane], 0.0
+            for j in range(stage):
+                point, carried = tableau[0, stage, j], tableau[1, stage, j]
+                for lane in range(active):
+                    file[i, lane] += point * k[j + 1, i, lane]
+                    error[i, lane] += carried * k[j + 1, i, lane]
+            for lane in range(active):
+                file[width + 1 + i, lane] = error[i, lane]
+        if stage < stages:
+            _rate(machine, file, outputs[moving + 1 :], active, k[stage + 1])
+        else:
+            _rate(machine, file, outputs, active, k[6])
+
+
 @kernel(
     "f8[:, ::1](i8, i8[::1], f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], "
-    "f8[::1], i8, f8, f8, i8, b1)"
+    "f8[::1], i8, f8[:, :, ::1], f8, f8, i8, b1)"
 )
 def march(
     address: int,
@@ -126,6 +162,7 @@ def march(
     ledger: Any,
     periods: Any,
     driving: int,
+    tableau: Any,
     tolerance: float,
     floor: float,
     max_rounds: int,
@@ -134,16 +171,18 @@ def march(
     """Take each row of ``values`` to its end, and return the points [row, time, values] passed.
 
     A row of the ledger holds the horizon and the longest step, and then receives the time, the
-    rounds and the largest state. The method is implicit if ``driving`` is not zero.
+    rounds and the largest state. The method is implicit if ``driving`` is not zero, and a
+    W-method if there is a ``tableau``.
     """
     machine = address, code.ctypes.data, numbers.ctypes.data
-    lanes, moving, states, width = file.shape[1], len(outputs) - 1, len(periods), values.shape[1]
+    lanes, states, width = file.shape[1], len(periods), values.shape[1]
+    moving = first_rates.shape[1] - 1
     y, k = np.empty((moving, lanes)), np.empty((7, moving, lanes))
     error, h, rows = np.empty((moving, lanes)), np.empty(lanes), np.empty(lanes, np.int64)
     slopes, pivots = np.empty((lanes, moving, driving)), np.empty((lanes, driving), np.int64)
     points, count = np.empty((4 * lanes, moving + 2)), 0
     waiting = active = 0
-    power = -1 / 3 if driving else -1 / 5
+    power = -1 / 3 if driving or len(tableau) else -1 / 5
     while active or waiting < len(values):
         while active < lanes and waiting < len(values):
             size = speed = 0.0
@@ -167,7 +206,9 @@ def march(
         for lane in range(active):
             row = rows[lane]
             h[lane] = min(h[lane], ledger[row, 1], ledger[row, 0] - ledger[row, 2])
-        if driving:
+        if len(tableau):
+            _staged(machine, file, outputs, active, y, h, k, error, tableau, width)
+        elif driving:
             _implicit(machine, file, outputs, active, y, h, k, error, floor, slopes, pivots)
         else:
             _explicit(machine, file, outputs, active, y, h, k, error)

@@ -24,7 +24,7 @@ def _after_its_parts(function: Any) -> Any:
 
 @kernel(
     f"void({_MACHINE * 2}f8[:, ::1], f8[:, ::1], f8[:, :, ::1], i8, i8, f8[::1], i8[::1], "
-    "f8, i8, f8, i8, f8[::1], i8, f8, f8, i8)"
+    "f8, i8, f8, i8, f8[::1], i8, f8[:, :, ::1], f8, f8, i8)"
 )
 @_after_its_parts
 def run_sampled(
@@ -51,6 +51,7 @@ def run_sampled(
     samples: int,
     periods: Any,
     driving: int,
+    tableau: Any,
     tolerance: float,
     floor: float,
     max_rounds: int,
@@ -61,7 +62,7 @@ def run_sampled(
     ``plant`` is a system as `march` takes it. The ledger receives each row's fate, rounds and
     largest state, and ``trace`` the first columns at as many samples as it has room for.
     """
-    active, width, moving = len(values), values.shape[1], len(outputs) - 1
+    active, width, moving = len(values), values.shape[1], (len(outputs) - 1) // max(len(tableau), 1)
     rows, owner = values.copy(), np.empty(active, np.int64)
     waiting = np.zeros((active, whole + 2, inputs))
     rates, steps = np.empty((active, moving + 1)), np.empty((active, 5))
@@ -98,10 +99,10 @@ def run_sampled(
             live = rows[:active]
             for k in range(active):
                 steps[k, 0] = steps[k, 1] = time
-            run_rows(plant, code, numbers, file, outputs, live, rates)
+            run_rows(plant, code, numbers, file, outputs[: moving + 1], live, rates)
             march(
                 plant, code, numbers, file, outputs, live, rates, steps,
-                periods, driving, tolerance, floor, max_rounds, False,
+                periods, driving, tableau, tolerance, floor, max_rounds, False,
             )  # fmt: skip
             for k in range(active):
                 row = owner[k]

@@ -1,0 +1,1 @@
+"""Open-loop optima from many starts, and the value function that they teach."""
