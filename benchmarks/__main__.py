@@ -5,7 +5,17 @@ from importlib import import_module
 
 from benchmarks import show
 
-NAMES = "speed", "logs", "rigs", "sweeps", "kills", "hard_plants", "many_states"
+NAMES = (
+    "speed",
+    "logs",
+    "rigs",
+    "sweeps",
+    "kills",
+    "core",
+    "hard_plants",
+    "many_states",
+    "refutation",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

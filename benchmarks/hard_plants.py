@@ -1,5 +1,6 @@
 """The hard plants with no settings, for three seeds, with costs from SciPy's integrator."""
 
+import os
 import resource
 import time
 import warnings
@@ -17,7 +18,7 @@ from benchmarks.reference import CASES, Case, linear_design, load, simulated_cos
 
 SEEDS = 0, 1, 2
 METRICS = {
-    "scalar_game": {"value_error": 1e-3},
+    "scalar_game": {"value_error": 1e-4},
     "van_der_pol_game": {"residual": 1e-2, "measured_gain": 3},
 }
 # Plants with no published cost: the file, what is changed in it, and a start.
@@ -62,6 +63,8 @@ def _solve(name: str, seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     file, changes, start = FURTHER.get(name, (name, {}, []))
     problem = load(file).replace(**changes)
+    os.environ["KPI_THREADS"] = "1"
+    kpi.solve(load("scalar_game"))  # which loads the compiled code
     with threadpool_limits(1):
         begun = time.perf_counter()
         solution = kpi.solve(problem, seed=seed)
@@ -119,7 +122,7 @@ def _rows(name: str, runs: list[dict[str, Any]]) -> list[Row]:
             f"`{name}`",
             f"verified {sum(run['verified'] for run in runs)} of {len(runs)}; "
             f"{over('settled_share', '.1%')} settle; cost_ratio {over('cost_ratio', '.3f')}; "
-            f"{over('seconds', '.0f')} s; {max(run['peak'] for run in runs):.2f} GB",
+            f"{over('seconds', '.1f')} s; {max(run['peak'] for run in runs):.2f} GB",
             "99% settle; 60 s; 2 GB",
         )
     ]

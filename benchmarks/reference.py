@@ -21,15 +21,19 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "pendulum_swing_up": [Case([3, 0], 91.8280, 1e-2)],
-    "duffing": [Case([1.5, 0], 2.809424, 1e-2)],
-    "van_der_pol_limited": [Case([-2.89086397, 0.27981054], 10.5051, 1e-2)],
-    "lorenz": [Case([10, 10, 10], 6908.3128, 1e-4)],
-    "van_der_pol_ring": [Case([0.3] * 4 + [0] * 4, 4.424188, 1e-4)],
+    "pendulum_swing_up": [
+        Case([3, 0], 69.4503, 5e-3),
+        Case([2, 0], 57.9123, 5e-3),
+        Case([1.5, 0], 59.7249, 5e-3),
+    ],
+    "duffing": [Case([1.5, 0], 2.809424, 1e-6)],
+    "van_der_pol_limited": [Case([-2.89086397, 0.27981054], 10.5051, 1e-4)],
+    "lorenz": [Case([10, 10, 10], 6908.3128, 1e-7)],
+    "van_der_pol_ring": [Case([0.3] * 4 + [0] * 4, 4.424188, 4.5e-7)],
     "f8_stall": [
-        Case([radians(25), 0, 0], 0.038988, 0.12),
-        Case([radians(27), 0, 0], 0.056668, 0.12),
-        Case([radians(30), 0, 0], 0.102889, 0.12),
+        Case([radians(25), 0, 0], 0.038988, 1e-4),
+        Case([radians(27), 0, 0], 0.056668, 1e-4),
+        Case([radians(30), 0, 0], 0.102889, 1e-4),
     ],
     "f8_deep_stall": [Case([radians(35), 0, 0], 0.296590, 1e-3)],
     "allen_cahn": [Case([0.9] * 12, 5.45385, 1e-3)],

@@ -14,7 +14,13 @@ STATES = np.random.default_rng(0).uniform([2, -1], [3, 1], (20, 2))
 
 
 @pytest.mark.parametrize(
-    "basis", [{"degree": 5}, {"rbf": 12}, ["cos(angle - 2.5)", "rate^2", "rate*sin(angle - 2.5)"]]
+    "basis",
+    [
+        {"degree": 5},
+        {"rbf": 12},
+        {"grid": 20},
+        ["cos(angle - 2.5)", "rate^2", "rate*sin(angle - 2.5)"],
+    ],
 )
 def test_a_saved_solution_is_the_same_solution(basis, tmp_path):
     problem = pendulum(disturbances=["w"], gamma=np.inf, limits=[None, 17])

@@ -65,7 +65,7 @@ class _Sums:
         for degree, part in enumerate(expand(game, search.design, highest), start=2):
             self.parts.append(part)
             if part.any() or degree == 2:
-                change = (_slope_matrix(part, game.n, degree) @ monomials).T
+                change = (slope_matrix(part, game.n, degree) @ monomials).T
                 slope += change
                 self.degrees.append(degree)
                 self.changes.append(min(1e300, rms(change) / (rms(slope) or 1.0)))
@@ -139,7 +139,7 @@ def expand(game: Game, design: LinearDesign, highest: int) -> Iterator[Array]:
             part = generator.solve(-left[0], degree)
             # Round-off would otherwise be raised to a power, and spoil a V that is a polynomial.
             part[np.abs(part) < 1e-13 * np.abs(design.P).max()] = 0
-            given[slope][degree - 1] = _slope_matrix(part, n, degree)
+            given[slope][degree - 1] = slope_matrix(part, n, degree)
         yield part
         optimum.forget(degree - 1)
         if (off := optimum.part(imbalance, degree - 1)) is not None:
@@ -148,5 +148,5 @@ def expand(game: Game, design: LinearDesign, highest: int) -> Iterator[Array]:
             expansion.forget(degree - 1)
 
 
-def _slope_matrix(part: Array, n: int, degree: int) -> Array:
+def slope_matrix(part: Array, n: int, degree: int) -> Array:
     return (part[raised(n, degree - 1)] * (level(n, degree - 1).exponents + 1)).T

@@ -96,7 +96,7 @@ def _strategy(search: Search, count: int) -> tuple[Table, Layout, Array]:
 
 
 def _linear_level(search: Search) -> float:
-    """The level of z'Pz below which it nearly solves the equation, and so is nearer than hats are."""
+    """The level of z'Pz below which it nearly solves the equation, and so beats the hats."""
     game, design = search.game, search.design
     z = np.vstack([size * search.fresh[:100] for size in np.geomspace(0.03, 3, 10)])
     slope = design.slope(z)

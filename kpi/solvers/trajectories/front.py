@@ -15,6 +15,7 @@ from kpi.solvers.trajectories.regression import Regression, path_weights
 
 _GROWTH = 1.04, 1.15, 1.4  # the steps outwards that a start short of its place tries
 _RETREAT = 0.8  # the step inwards of a start that is lost
+_OVERHEAD = 0.02  # seconds of counted work around each rollout, for its graphs and its evidence
 _LOST = 5.0  # a start whose cost grows this many times has been lost
 _MISMATCH = 0.05  # what an error of V counts in the merit, against the same error of the cost
 # Ever more careful steps: their length, least damping, and whether they fit the inputs alone.
@@ -139,7 +140,7 @@ class Advance:
             fence=self.fence,
             record=True,
         )
-        self.spent += rollout.flow.work
+        self.spent += rollout.flow.work + _OVERHEAD
         return rollout
 
     def _learn_patience(self, rollout: Rollout) -> None:

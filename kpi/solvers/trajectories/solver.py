@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from kpi.bases.polynomial import polynomial_size
+from kpi.bases.polynomial import Polynomials, polynomial_size
 from kpi.errors import SolveError
 from kpi.solvers.candidate import Candidate
 from kpi.solvers.judge import Score
@@ -13,19 +13,20 @@ from kpi.solvers.trajectories.iteration import Trajectories
 _DEGREES = 4, 6, 8, 12, 16
 _MOST_MONOMIALS = 500
 _CENTRES = 150, 250, 350, 450, 550
-_BUDGET = 6  # in seconds of counted work
+_BUDGETS = 2.5, 7  # seconds of counted work, for up to three states and for more
 
 
 def trajectories(search: Search) -> Iterator[Candidate]:
     settings, paths = search.settings, Trajectories(search)
     origin = paths.first(search.start if search.given_start else None)
     lead: Score | None = None
+    budget = _BUDGETS[search.game.n > 3]
 
     def fit(basis: Any, share: float) -> Iterator[Candidate]:
         nonlocal lead
         hard = search.fresh[~lead.resisted] if lead else search.fresh[:0]
         try:
-            yield paths.improve(lead.candidate if lead else origin, basis, hard, share * _BUDGET)
+            yield paths.improve(lead.candidate if lead else origin, basis, hard, share * budget)
         except SolveError as error:
             if settings.max_iterations:  # the user asked for no more
                 raise
@@ -38,21 +39,39 @@ def trajectories(search: Search) -> Iterator[Candidate]:
         for _ in range(3):
             before = lead
             yield from fit(settings.basis, 1)
-            if not _paid(lead, before, 0.95) or paths.spent > _BUDGET:
+            if not _paid(lead, before, 0.95) or paths.spent > budget:
                 return
         return
     room = (settings.samples or 1e9) / 2
-    sizes = {d: polynomial_size(search.game.n, d) for d in (2, *_DEGREES)}
-    degrees = [d for d in _DEGREES if sizes[d] <= min(_MOST_MONOMIALS, room)]
-    for degree in degrees or [2]:
+    degrees = [
+        d for d in _DEGREES if polynomial_size(search.game.n, d) <= min(_MOST_MONOMIALS, room)
+    ]
+    if search.best and search.covered and isinstance(search.best.candidate.basis, Polynomials):
+        reached = search.best.candidate.basis.degree
+        if 2 < reached <= max(degrees, default=0):
+            lead, degrees = search.best, [d for d in degrees if d >= reached]
+    # With many states one degree is all there is, and alone it is not worth its price.
+    alone = (
+        degrees
+        if len(degrees) > 1 or lead
+        else []
+        if room > _MOST_MONOMIALS + _CENTRES[0]
+        else degrees or [2]
+    )
+    for degree in alone:
         before = lead
         yield from fit({"degree": degree}, 0.6)
-        if not _paid(lead, before, 0.5) or paths.spent > 0.5 * _BUDGET:
+        if not _paid(lead, before, 0.5) or paths.spent > 0.5 * budget:
             break
     stalls = 0
     for count in _CENTRES:
-        before, degree = lead, lead.candidate.settings["basis"]["degree"] if lead else 2
-        if sizes[degree] + count > room or stalls > 1 or paths.spent > _BUDGET:
+        before = lead
+        degree = lead.candidate.settings["basis"]["degree"] if lead else min(degrees, default=2)
+        if (
+            polynomial_size(search.game.n, degree) + count > room
+            or stalls > 1
+            or paths.spent > budget
+        ):
             return
         yield from fit({"degree": degree, "rbf": count}, 1)
         stalls = 0 if _paid(lead, before, 0.95) else stalls + 1

@@ -33,7 +33,7 @@ def test_the_scalar_game(seed):
     solution = kpi.solve(load("scalar_game"), seed=seed)
     report = kpi.evaluate(solution, starts=60)
     assert solution.value([6]) == pytest.approx(51.148554, rel=1e-3)
-    assert report.metrics["value_error"] < 1e-3
+    assert report.metrics["value_error"] < 1e-4
     assert report.verified
 
 
