@@ -3,49 +3,47 @@
 import csv
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from kpi.errors import InputError, at, suggest
 from kpi.numerics.arrays import Array
 from kpi.problem import caps
+from kpi.problem.syntax import spelling
 from kpi.problem.text import read_text
 
 _FILE = re.compile(r"(?is).*\.(csv|tsv|txt|dat|npy|npz|mat)\s*")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?")
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|na|n/a|#.*")
-_COMMENT = re.compile(r"""["']?(#|%|//|sep=.["']?$)""")
-_PLAIN = str.maketrans("−–\xa0dD", "-- ee")
-
-
-class Table(NamedTuple):
-    values: Array
-    headers: list[str]  # of the columns, where the file has them
+# A spreadsheet's #DIV/0! or #N/A starts no comment.
+_COMMENT = re.compile(r"""["']?(#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//|```|sep=.["']?$)""")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_PLAIN = str.maketrans("−–dD", "--ee")
 
 
 def is_file(given: Any) -> bool:
     return isinstance(given, str) and bool(_FILE.fullmatch(given))
 
 
-def read_array(folder: Path, given: str, name: str) -> Table:
-    """``name`` picks the array from a file that holds several."""
+def read_array(folder: Path, given: str, name: str, columns: Sequence[str] = ()) -> Array:
+    """``name`` picks one of a file's arrays, and ``columns`` pick those that a header names."""
     path = folder / Path(given.strip()).expanduser()
     if not path.exists():
         path = folder / given.strip().replace("\\", "/")
     with at(given):
         binary = path.suffix.lower() in (".npy", ".npz", ".mat")
-        table = Table(_binary(path, name), []) if binary else _text(path)
-        if not table.values.size:
+        values = _binary(path, name) if binary else _text(path, columns)
+        if not values.size:
             raise InputError("holds no numbers.")
-        if table.values.ndim > 2:
-            raise InputError(f"has the shape {table.values.shape}. Give a vector or a matrix.")
-        if not np.isfinite(table.values).all():
-            place = np.argwhere(~np.isfinite(np.atleast_1d(table.values)))[0] + 1
+        if values.ndim > 2:
+            raise InputError(f"has the shape {values.shape}. Give a vector or a matrix.")
+        if not np.isfinite(values).all():
+            place = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0] + 1
             raise InputError(f"entry {tuple(place.tolist())} is not finite. Give it a value.")
-    return table
+    return values
 
 
 def _binary(path: Path, name: str) -> Array:
@@ -96,14 +94,14 @@ def _chosen(arrays: Mapping[str, Any], name: str) -> str:
     return name if name in arrays else next(iter(arrays))
 
 
-def _text(path: Path) -> Table:
-    text = read_text(path, caps.ARRAY_BYTES).rstrip("\0")
+def _text(path: Path, columns: Sequence[str]) -> Array:
+    text = spelling(read_text(path, caps.ARRAY_BYTES)).rstrip("\0")
     if "\0" in text:
         raise InputError("is not text. Save it as CSV, .npy or .mat.")
     lines = {
         number: line
         for number, line in enumerate(text.replace("\ufeff", "").split("\n"), start=1)
-        if line.strip(' \t,;\xa0"') and not _COMMENT.match(line.strip())
+        if line.strip(' \t,;"') and not _COMMENT.match(line.strip())
     }
     rows = _cells(lines)
     caps.refuse_large_array(sum(map(len, rows.values())))
@@ -120,21 +118,37 @@ def _text(path: Path) -> Table:
     unnamed = len(headers) == width - 1 > 0 or (len(headers) == width and not headers[0])
     worded = all(cells[0] and not _is_number(cells[0]) for cells in rows.values())
     labels = int(width > 1 and (unnamed or (worded and not _MISSING.fullmatch(rows[first][0]))))
-    values = np.empty((len(rows), width - labels))
+    places = _named([""] * (width - len(headers)) + headers, columns) or range(labels, width)
+    values = np.empty((len(rows), len(places)))
     for row, (number, cells) in zip(values, rows.items(), strict=True):
         if len(cells) != width:
             raise InputError(
                 f"row {number} has {len(cells)} cell(s), and row {first} has {width}. Mend it, or "
                 "put # before it."
             )
-        for column, cell in enumerate(cells[labels:]):
+        for column, place in enumerate(places):
+            cell = cells[place] if place < width else ""
             if not _is_number(cell):
                 raise InputError(
-                    f"row {number}, column {column + labels + 1}: {cell[:40]!r} is not a number. "
+                    f"row {number}, column {place + 1}: {cell[:40]!r} is not a number. "
                     "Every entry needs a value, written with no grouping of thousands."
                 )
             row[column] = float(_plain(cell))
-    return Table(values, headers[labels - width :] if len(headers) >= width - labels else [])
+    counted = bool(columns) and not headers and min(values.shape) > 2  # pandas' header of 0, 1, 2
+    return values[1:] if counted and (values[0] == range(len(places))).all() else values
+
+
+def _named(headers: Sequence[str], columns: Sequence[str]) -> list[int]:
+    """The place of each of these columns, if the header names them. Units are passed over."""
+    for fold in str, str.casefold:
+        found = [fold(re.split(r"[\[(]", header)[0].strip()) for header in headers]
+        wanted = [fold(spelling(name)) for name in columns]
+        if all(found.count(name) == 1 for name in wanted) and len({*wanted}) == len(wanted):
+            return [*map(found.index, wanted)]
+    if any(name in found and found.index(name) != k for k, name in enumerate(wanted)):
+        missing = next((c for c, n in zip(columns, wanted, strict=True) if found.count(n) != 1), "")
+        raise InputError(f"the header names some states, but has no one column '{missing}'.")
+    return []
 
 
 def _cells(lines: Mapping[int, str]) -> dict[int, list[str]]:
@@ -144,7 +158,7 @@ def _cells(lines: Mapping[int, str]) -> dict[int, list[str]]:
     separator = next((mark for mark in ";\t|" if mark in last.rstrip(";")), " " if spaced else ",")
     rows = {}
     for number, line in lines.items():
-        line = re.sub(r"\s[#%].*", "", line) if _NUMBER.match(line.strip()) else line
+        line = re.sub(r"\s[#%]\s.*", "", line) if _NUMBER.match(line.strip()) else line
         line = " ".join(line.split()) if separator == " " else line
         try:
             (cells,) = csv.reader([line.rstrip("; \t")], delimiter=separator, skipinitialspace=True)
@@ -156,6 +170,10 @@ def _cells(lines: Mapping[int, str]) -> dict[int, list[str]]:
     numbers = [cell for cells in rows.values() for cell in cells if _is_number(cell)]
     if any("," in cell for cell in numbers) and any("." in cell for cell in numbers):
         raise InputError("has both points and commas in its numbers. Use one decimal mark.")
+    if (marked := [cell for cell in numbers if "," in cell]) and all(
+        map(_GROUPED.fullmatch, marked)
+    ):
+        raise InputError(f"in {marked[0]} the comma may group thousands. Use decimal points.")
     return rows
 
 

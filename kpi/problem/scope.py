@@ -13,7 +13,6 @@ from kpi.problem.array_files import is_file, read_array
 from kpi.problem.expressions import Scope, array, constant, shared
 from kpi.problem.schema import Declared, ProblemKeys
 from kpi.problem.shapes import flat
-from kpi.problem.starts import starts_from_file
 from kpi.problem.symbols import INPUTS, STATES, leaf, variables
 from kpi.problem.syntax import names_in, spelling
 
@@ -24,11 +23,11 @@ def with_files_read(keys: ProblemKeys, folder: Path) -> ProblemKeys:
     for name, given in keys.parameters.items():
         if is_file(given):
             with at(f"parameters.{name}"):
-                values = read_array(folder, given, name).values.tolist()
+                values = read_array(folder, given, name).tolist()
             read["parameters"] = read.get("parameters", keys.parameters) | {name: values}
     if is_file(keys.starts):
         with at("starts"):
-            read["starts"] = starts_from_file(folder, keys.starts, keys.states).tolist()
+            read["starts"] = read_array(folder, keys.starts, "starts", keys.states).tolist()
     return keys.model_copy(update=read)
 
 

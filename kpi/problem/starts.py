@@ -1,33 +1,13 @@
 """Typical starts, and the box that stands in for a region where only they are given."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
-from kpi.problem.array_files import read_array
 from kpi.problem.expressions import Scope, array
 from kpi.problem.schema import Declared
-from kpi.problem.syntax import spelling
-
-
-def starts_from_file(folder: Path, given: str, states: Declared) -> Array:
-    """A header that names the states says which column is which."""
-    values, headers = read_array(folder, given, "starts")
-    wanted = [*map(spelling, states)]
-    for fold in str, str.casefold:
-        found = [fold(spelling(header.split("[")[0].split("(")[0].strip())) for header in headers]
-        if all(found.count(fold(name)) == 1 for name in wanted):
-            return values[:, [found.index(fold(name)) for name in wanted]]
-    if any(n in found and found.index(n) != k for k, n in enumerate(map(str.casefold, wanted))):
-        missing = next(name for name in states if found.count(spelling(name).casefold()) != 1)
-        raise InputError(
-            f"{given}: the header names some states, but has no one column '{missing}'."
-        )
-    numbered = values.ndim == 2 and min(values.shape) > 2 and (values[0] == range(len(values.T)))
-    return values[1:] if np.all(numbered) else values  # pandas' header of 0, 1, 2, ...
 
 
 def read_starts(given: Any, scope: Scope, count: int) -> Array:

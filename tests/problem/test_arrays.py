@@ -72,7 +72,7 @@ def test_a_field_of_256_states_stays_a_matrix():
 def test_a_solution_holds_its_array_files(tmp_path):
     np.savetxt(tmp_path / "A.csv", A, delimiter=",")
     np.save(tmp_path / "B.npy", B[:, 0])
-    (tmp_path / "starts.csv").write_text("run,x3,x1,x2\n1,0.5,0.3,-0.2\n2,0,1,0\n")
+    (tmp_path / "starts.csv").write_text("X3,x1 [m],x2,note\n0.5,0.3,-0.2,hard\n0,1,0,\n")
     (tmp_path / "problem.yaml").write_text(
         "states: {x: 3}\ncontrols: u\nparameters: {A: A.csv, B: B.npy, Q: [1, 2, 3]}\n"
         "dynamics: {x: A@x + B@u}\ncost: {state: Q, control: 0.5}\nstarts: starts.csv\n"
@@ -130,7 +130,7 @@ def test_a_wrong_shape_or_size_is_named(changes, words):
 )
 def test_text_from_any_program_is_read(content, tmp_path):
     (tmp_path / "A.csv").write_bytes(content)
-    assert read_array(tmp_path, "A.csv", "A").values.tolist() == [[1.5, -2], [3, 0.4]]
+    assert read_array(tmp_path, "A.csv", "A").tolist() == [[1.5, -2], [3, 0.4]]
 
 
 @pytest.mark.parametrize(
@@ -142,6 +142,8 @@ def test_text_from_any_program_is_read(content, tmp_path):
         (b"nan,nan\n3,4\n", "row 1, column 1"),
         (b"1,5;2\n3.5;4\n", "both points and commas"),
         (b"1e999\n2\n", r"entry \(1, 1\) is not finite"),
+        (b"#DIV/0!,2\n3,4\n", "row 1, column 1: '#DIV"),
+        (b"1,234;2\n3;4\n", "may group thousands"),
         (b"a,b\n", "holds no numbers"),
         (b"", "holds no numbers"),
     ],
@@ -156,7 +158,7 @@ def test_binary_files_give_the_array_of_that_name_and_are_never_unpickled(tmp_pa
     scipy.io.savemat(tmp_path / "model.mat", {"A": scipy.sparse.csc_matrix(A), "B": B, "C": 1j})
     np.savez(tmp_path / "model.npz", A=A.astype(">f4"), B=B)
     for file in "model.mat", "model.npz":
-        assert np.array_equal(read_array(tmp_path, file, "A").values, A)
+        assert np.array_equal(read_array(tmp_path, file, "A"), A)
         with pytest.raises(kpi.InputError, match="no array named 'Q'"):
             read_array(tmp_path, file, "Q")
     with pytest.raises(kpi.InputError, match="Give real numbers"):

@@ -74,6 +74,21 @@ def test_an_edit_changes_the_keys_of_the_stages_that_read_it(here, file, old, ne
 
 
 @pytest.mark.parametrize(
+    ("file", "content", "rerun"),
+    [("k.csv", "gain\n2.0\n", ""), ("k.csv", "3", f"generator {SOLVE}"), ("starts.csv", "1", ALL)],
+)
+def test_an_array_file_enters_the_keys_by_its_numbers(here, file, content, rerun):
+    here.edit("config/game.yaml", "k: 2", "k: k.csv")
+    here.edit("config/game.yaml", "region:", "starts: starts.csv\nregion:")
+    Path("config/k.csv").write_text("2")
+    Path("config/starts.csv").write_text("0.5\n-1")
+    before = planned_runs()[0].jobs
+    Path("config", file).write_text(content)
+    after = planned_runs()[0].jobs
+    assert [stage for stage in STAGES if after[stage].key != before[stage].key] == rerun.split()
+
+
+@pytest.mark.parametrize(
     ("setting", "stage"), [("basis: [x^k]", "lift"), ("initial_control: [-k*x]", "iterate")]
 )
 def test_a_parameter_inside_a_method_setting_is_part_of_its_key(here, setting, stage):

@@ -116,7 +116,7 @@ def _learning(problem: Model) -> Any:
 
 
 def _names(problem: Model) -> Any:
-    return [problem.states, problem.controls, problem.disturbances]
+    return [problem.states, problem.controls, problem.disturbances, [*problem.vectors]]
 
 
 def _meaning(problem: Model, setting: Any) -> Any:
