@@ -46,6 +46,10 @@ def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
             "R is not diagonal, so do not clip these: the controller applies the nearest controls "
             "within the limits, as measured by R. `control` and the exported code do that."
         )
+    if game.guard:
+        lines.append("Near a limit on a state, the controller departs from this to keep the limit.")
+    if angles := [problem.states[index] for index in game.frame.angles][:_MOST_TERMS]:
+        lines.append(f"Wrapped to within half a turn of the equilibrium: {', '.join(angles)}.")
     worst = zip(problem.disturbances, laws[game.m :], strict=False)
     lines += [f"{name} = {law}  (worst case)" for name, law in worst]
     if not (short and _writable(problem)):
@@ -141,7 +145,8 @@ def _laws(problem: Model, basis: Basis, v: Array, terms: list[int] | None) -> li
             best.format("maximises", inputs)
         ] * game.p
     if not _writable(problem):
-        controls = [f"{u:.6g} - (R^-1 g(x)' dV/dx)[{j}]/2" for j, u in enumerate(game.trim)]
+        pulls = [f"(R^-1 g(x)' dV/dx)[{j}]/2" for j in range(game.m)]
+        controls = [_sum([(u, ""), (-1, pull)]) for u, pull in zip(game.trim, pulls, strict=True)]
         return controls + [f"(h(x)' dV/dx)[{j}]/(2*gamma^2)" for j in range(game.p)]
     slope = variables("s", game.n) if terms is None else _gradient(problem, basis, v, terms)
     gain = sympy.Matrix(len(plant.affine), game.n, plant.written(plant.gain)).T[
