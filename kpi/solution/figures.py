@@ -138,7 +138,10 @@ def _responses(solution: Answer, report: Report) -> Figure:
             colour, width = _STYLES[response.controller]
             signal = getattr(response, kind)[:, index]
             style = "--" if response.adversary else "-"
-            axes.plot(response.time, signal, style, color=colour, linewidth=width, alpha=0.85)
+            wraps = kind == "states" and index in problem.frame.angles
+            gaps = 1 + np.flatnonzero(wraps & (np.abs(np.diff(signal)) > np.pi))
+            line = (np.insert(values, gaps, np.nan) for values in (response.time, signal))
+            axes.plot(*line, style, color=colour, linewidth=width, alpha=0.85)
             ours += [signal] * (response.controller == "computed")
         if kind == "states":
             axes.axhline(problem.frame.rest[index], color="black", linestyle=":", linewidth=1)
