@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from kpi.errors import InputError, SolveError
     from kpi.pipeline import evaluate, solve
     from kpi.problem.problem import Problem
+    from kpi.proof.proof import Proof, check, prove
     from kpi.solution.export import export
     from kpi.solution.solution import Solution
     from kpi.verdict.report import Report
@@ -18,12 +19,15 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "Problem",
+    "Proof",
     "Report",
     "Solution",
     "SolveError",
+    "check",
     "evaluate",
     "export",
     "least_gamma",
+    "prove",
     "solve",
 ]
 
@@ -31,12 +35,15 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "Problem": "problem.problem",
+    "Proof": "proof.proof",
     "Report": "verdict.report",
     "Solution": "solution.solution",
     "SolveError": "errors",
+    "check": "proof.proof",
     "evaluate": "pipeline",
     "export": "solution.export",
     "least_gamma": "attenuation",
+    "prove": "proof.proof",
     "solve": "pipeline",
 }
 

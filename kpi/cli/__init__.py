@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from kpi.cli import controller, study
+from kpi.cli import controller, proofs, study
 from kpi.errors import InputError, SolveError
 
 BAD_INPUT, NO_SOLUTION, INTERRUPTED = 2, 3, 130
@@ -18,11 +18,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prog="kpi",
         description="Nonlinear optimal and H-infinity feedback by Koopman-based policy iteration.",
         epilog=f"Exit codes: 0 done, {BAD_INPUT} bad input, {NO_SOLUTION} no solution, "
-        f"{controller.NOT_VERIFIED} a solution that is not verified.",
+        f"{controller.NOT_VERIFIED} a solution that is not verified, or a proof that falls short.",
     )
     parser.add_argument("--version", action="version", version=f"kpi {study.version()}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     controller.add_commands(commands)
+    proofs.add_commands(commands)
     study.add_commands(commands)
     args = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a Greek name must not crash a plain terminal

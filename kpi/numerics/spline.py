@@ -46,10 +46,12 @@ class Axis:
         splines[[0, -1], 2:] = 0
         return np.column_stack([left, first, splines.reshape(-1, 16)])
 
+    def within_a_turn(self, z: Node) -> Node:
+        return z - self.period * np.floor((z - self.nodes[0]) / self.period) if self.period else z
+
     def weights(self, z: Node) -> tuple[Node, Node]:
         """The first of the four B-splines that are not zero at z, and their values."""
-        if self.period:
-            z = z - self.period * np.floor((z - self.nodes[0]) / self.period)
+        z = self.within_a_turn(z)
         row = lookup(self.pieces.ravel(), 18 * piece(self.edges, z) + np.arange(18))
         t = z - row[0]
         return row[1], ((row[14:] * t + row[10:14]) * t + row[6:10]) * t + row[2:6]

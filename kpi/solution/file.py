@@ -49,6 +49,10 @@ class _File(Result):
 
 
 def write(path: Path, problem: Model, basis: Basis, result: Result) -> None:
+    write_text(path, as_text(problem, basis, result))
+
+
+def as_text(problem: Model, basis: Basis, result: Result) -> str:
     if problem.coded:
         raise InputError(
             "a plant or cost given as a Python function cannot be saved, because a solution file "
@@ -73,7 +77,7 @@ def write(path: Path, problem: Model, basis: Basis, result: Result) -> None:
         )
         for key, value in content.items()
     ]
-    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def read(path: Path) -> tuple[Model, Basis, Result]:
@@ -85,6 +89,10 @@ def read(path: Path) -> tuple[Model, Basis, Result]:
         raise InputError(
             f"is damaged or is not JSON ({error}). Restore it, or solve again."
         ) from None
+    return from_content(content)
+
+
+def from_content(content: Any) -> tuple[Model, Basis, Result]:
     version = content.get("format") if isinstance(content, dict) else None
     if type(version) is not int:
         raise InputError("is not a solution file: it has no 'format' number. Check the path.")

@@ -1,0 +1,1 @@
+"""Proofs of settling and of the gain. `search` finds them, and `checker` alone is trusted."""

@@ -1,0 +1,1 @@
+"""All that `kpi.check` runs. It imports nothing from the search. See docs/proofs.md."""

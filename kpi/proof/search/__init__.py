@@ -1,0 +1,1 @@
+"""Finding a proof. A mistake here can lose a proof, but cannot make a false one."""
