@@ -9,6 +9,7 @@ NAMES = (
     "speed",
     "logs",
     "rigs",
+    "controllers",
     "sweeps",
     "kills",
     "core",

@@ -68,6 +68,12 @@ class Guard:
             if demand is not None
         ]
 
+    def cautious(self, fastest: float, clearance: Array) -> "Guard":
+        """A slower one, which stays this far from each limit, or half of the way from rest."""
+        room = np.minimum(clearance[:, None], np.abs(self.limits) / 2)
+        limits, affine = self.limits + room * [1, -1], self._passes == 1
+        return Guard(limits, self._velocity, self._player, self._probes[1:], affine, fastest)
+
     def breach(self, z: Any) -> Any:
         """How far the worst state is past its limit; negative within them. For rows too."""
         if isinstance(z, Node):

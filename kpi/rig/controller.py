@@ -13,8 +13,12 @@ from kpi.problem.model import Model
 from kpi.problem.names import as_rows
 from kpi.rig.law import HeldLaw
 from kpi.rig.loop import RigLoop
-from kpi.rig.observer import Observer
+from kpi.rig.observer import DOUBT, Observer
+from kpi.rig.response import Response
 from kpi.rig.step import Step, in_user_units, sampled_step, static_step
+
+_CLEARANCE = 5  # deviations of a noisy estimate, by which it is kept from a limit
+_HASTES = 1, 3, 10, 30, 100  # multiples of the observer's doubt in its model
 
 
 class Controller:
@@ -89,11 +93,24 @@ class Fitting:
 
     @cached_property
     def _held(self) -> HeldLaw:
-        return HeldLaw(self.loop, self.rig.sample_time)
+        clearance = np.zeros(self.problem.game.n)
+        if self.rig.noise.any() and self.problem.game.guard:
+            clearance = _CLEARANCE * np.sqrt(Observer(self.problem).steady.diagonal())
+        return HeldLaw(self.loop, self.rig.sample_time, clearance)
 
     @cached_property
     def _observer(self) -> Observer | None:
-        return Observer(self.problem) if self.rig.observed else None
+        """In a game, the smoothest that is quick enough for gamma near rest, if one is."""
+        if not self.rig.observed:
+            return None
+        problem, held = self.problem, self._held
+        if problem.game.p and held.linear:
+            for haste in _HASTES:
+                observer = Observer(problem, haste * DOUBT)
+                step = sampled_step(problem, held.linear, held.predictor, observer)
+                if Response(RigLoop(step, problem)).peak().gain < problem.gamma:
+                    return observer
+        return Observer(problem)
 
     def _around(self, law: Function) -> Step:
         return sampled_step(self.problem, law, self._held.predictor, self._observer)

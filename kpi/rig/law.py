@@ -20,15 +20,19 @@ from kpi.rig.prediction import Predictor
 
 _LEADS = 20  # tried, over one sample
 _ROUNDS = 4  # of the secant method, whose first is exact near rest
+_APPROACH = 0.5  # the share of the room left to a limit that one sample may use up
 _TINY = 1e-300  # makes 0/0 one
 
 
 class HeldLaw:
     """Its functions are from the scaled state to the controls' deviations from trim."""
 
-    def __init__(self, loop: Loop, sample_time: float) -> None:
+    def __init__(self, loop: Loop, sample_time: float, clearance: Array) -> None:
+        """``clearance`` is how far to stay from a limit on each state."""
         self.loop, self.game, self.sample_time = loop, loop.game, sample_time
         self.predictor = Predictor(loop.game)
+        guard = loop.game.guard
+        self.guard = guard.cautious(_APPROACH / sample_time, clearance) if guard else None
         self.gain = held_gain(loop.game, sample_time)
 
     def late_by(self, delay: float) -> Function:
@@ -54,6 +58,11 @@ class HeldLaw:
                 size = move @ R @ move + _TINY
                 length = size / join([move @ R @ (last - now) + _TINY, size / longest]).max()
                 before, last, u = u, now, game.players[0].nearest(u + length * now)
+            if self.guard:  # its demand must hold as the sample ends, and above all as it begins
+                start = self.predictor.after(delay, z, u)
+                u = self.guard.kept(start, u)
+                u = self.guard.kept(self.predictor.after(self.sample_time, start, u), u)
+                u = self.guard.kept(start, u)
             return u
 
         return Function.of(law, game.n)

@@ -5,6 +5,7 @@ The plant need not be the controller's model, nor the timing the one that it was
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from kpi.rig.step import Step
 _ESCAPED = 1e6
 _SECTIONS = 12  # all-pass filters that stand for a long delay; a margin errs by about 0.1%
 _STIFF = 30  # time constants in a sample, beyond which explicit steps cost more than implicit ones
+_CALL = 2e-6  # seconds that a Python function takes for a row; a call is worth 25 rows
 _DRAWS = 100_003  # of noise; each start reads them from its own place
 
 
@@ -80,7 +82,8 @@ class RigLoop:
         poles = [0.0] * exact + [(each - 1) / (each + 1)] * sections + [0.0] * bool(fraction)
         slopes = self.step.slopes
         ends = np.cumsum([n, len(slopes) - m, *[m] * len(poles)])
-        z, memory, *line, noise = np.split(np.eye(ends[-1] + len(self.noise)), ends)
+        entries = np.eye(ends[-1] + len(self.noise))
+        z, memory, *line, noise = (entries[a:b] for a, b in pairwise([0, *ends.tolist(), None]))
         moved = slopes @ np.vstack([memory, self._sensors @ z + noise])
         signals, stored = [moved[-m:]], []
         for pole, state in zip(poles, line, strict=True):
@@ -116,9 +119,11 @@ class RigLoop:
 
     def rounds_in(self, seconds: float, starts: int) -> int:
         """The steps of the integrator that each start may take in about this much work."""
-        tick, system = (function.compiled for function in self._functions)
-        each = (tick.work + 8 * system.work + 1e-7) * max(starts, 16)
-        return int(seconds / (each + 4e-4 * (tick.foreign or system.foreign)))
+        starts, each = max(starts, 16), 1e-7 * starts
+        for function, times in zip(self._functions, (1, 8), strict=True):
+            calls = sum(node.op == "call" for node in function.nodes)
+            each += times * (function.compiled.work * starts + calls * _CALL * (25 + starts))
+        return int(seconds / each)
 
     def run(
         self,
@@ -127,7 +132,7 @@ class RigLoop:
         rounds: int,
         *,
         timing: Timing | None = None,
-        radius: float | Array = 0.0,
+        radius: float | Array = -np.inf,
         dwell: float = 0.0,
         memory: Array | None = None,
         constants: Array | None = None,
@@ -153,7 +158,8 @@ class RigLoop:
         trace = np.full((count, (samples + 1) * record, columns["input"].stop), np.nan)
         stiff = self._fastest * h > _STIFF + n or bool(game.friction)
         system, *method = marching_method(self._functions[1], rows, n, stiff, clock=True)
-        options = game.frame.periods, *method, tolerance, 1e-9, rounds
+        floor = 1e-3 if game.friction else 1.0  # a contact grips in a thin layer
+        options = game.frame.periods, *method, tolerance, floor, rounds
         tick = self._functions[0].compiled
 
         def work(part: slice) -> None:

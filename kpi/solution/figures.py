@@ -141,7 +141,8 @@ def _responses(solution: Answer, report: Report) -> Figure:
             wraps = kind == "states" and index in problem.frame.angles
             gaps = 1 + np.flatnonzero(wraps & (np.abs(np.diff(signal)) > np.pi))
             line = (np.insert(values, gaps, np.nan) for values in (response.time, signal))
-            axes.plot(*line, style, color=colour, linewidth=width, alpha=0.85)
+            steps = "steps-post" if kind == "controls" and problem.rig.sample_time else None
+            axes.plot(*line, style, color=colour, linewidth=width, alpha=0.85, drawstyle=steps)
             ours += [signal] * (response.controller == "computed")
         if kind == "states":
             axes.axhline(problem.frame.rest[index], color="black", linestyle=":", linewidth=1)
@@ -154,7 +155,8 @@ def _responses(solution: Answer, report: Report) -> Figure:
         axes.set_ylabel(name)
         axes.grid(alpha=0.25)
     axes.set_xlabel("time")
-    key = [Line2D([], [], color=c, linewidth=w, label=name) for name, (c, w) in _STYLES.items()]
+    shown = {response.controller: _STYLES[response.controller] for response in report.responses}
+    key = [Line2D([], [], color=c, linewidth=w, label=name) for name, (c, w) in shown.items()]
     if problem.game.p:
         key.append(Line2D([], [], color="black", linestyle="--", label="worst disturbance"))
     key.append(Line2D([], [], color="black", linestyle=":", label="equilibrium"))

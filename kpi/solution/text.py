@@ -54,6 +54,11 @@ def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
     lines += [f"{name} = {law}  (worst case)" for name, law in worst]
     if not (short and _writable(problem)):
         lines += _near_rest(problem, Loop(game, basis.slope(v)))
+    if sample_time := problem.rig.sample_time:
+        lines.append(
+            f"That is the continuous law, which may fail if it is held for {sample_time:g}. On the "
+            "rig, run solution.controller() or the exported code, which are designed for that."
+        )
     lines = [*map(rounded, lines)]
     return "\n".join(map(wrap, lines + [f"Note: {note}" for note in result.notes]))
 

@@ -23,7 +23,9 @@ GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true m
 _DEVIATIONS = 5  # of the noise's scatter, within which a state counts as being at rest
 _MOST_SCATTER = 0.1  # of the region; a loop that noise moves by more is not at rest in any sense
 _DWELL = 0.5, 3  # time constants for which a start must stay at rest, with no noise and with it
-_SECONDS, _LEAST_ROUNDS = 10, 1000  # of work for the starts of one loop
+_SECONDS = 3  # of work for the starts of one loop
+_FOLLOWED = 16  # of the starts for which that is too little, so many are given as much again
+_LEAST_ROUNDS = 150, 2000  # for all starts, and for those
 _PAST = 1e-6  # of the region: nearer its limit than this, a state may only rest on it
 _RUNAWAY = 100  # times the region
 _UNSTABLE = "the equilibrium {{}} is unstable: a mode grows at rate {:.3g}"
@@ -34,7 +36,7 @@ class Fared(Outcome):
     """With an entry for each start."""
 
     settled: Array
-    cost: Array  # infinite for one that does not settle
+    cost: Array  # infinite for one that does not settle, and NaN if it was not followed to rest
 
 
 class Bench:
@@ -57,8 +59,7 @@ class Bench:
 
         ``step`` takes the controller's place. It and ``delay`` need a sample time.
         """
-        problem, count = self.answer.problem, len(self.starts)
-        plant = plant or problem
+        plant = plant or self.answer.problem
         if not self.rig.sample_time:
             return self._settle_continuous(plant)
         loop = RigLoop(step or self.answer.fitting.step, plant, _limits(plant))
@@ -66,50 +67,66 @@ class Bench:
         growth, slow = loop.growth(timing), self.yardstick.pace.slow
         if self.yardstick.unstable(growth):
             return self._failed("stable", _UNSTABLE.format(growth))
-        noisy, scatter = bool(loop.noise.any()), loop.scatter(timing, slow)
-        if not scatter.max() <= _MOST_SCATTER:
+        scatter = loop.scatter(timing, slow)
+        if scatter.max() <= _MOST_SCATTER:
+            outcome = self._follow(loop, timing, SETTLED + _DEVIATIONS * scatter, -growth, seconds)
+        else:
             worst = scatter.argmax()
             outcome = self._failed(
                 "noise",
-                f"noise keeps the plant from resting at {{}}: {problem.states[worst]} has a "
+                f"noise keeps the plant from resting at {{}}: {plant.states[worst]} has a "
                 f"standard deviation of {scatter[worst] * plant.frame.scale[worst]:.3g}, which is "
                 f"{scatter[worst]:.0%} of its reach in the region",
             )
-        else:
-            # After a reset the estimate is the equilibrium. Every fourth is another start instead.
-            rng, x = np.random.default_rng(self.seed), problem.frame.to_user(self.starts)
-            runs = self.yardstick.settle(
-                loop,
-                np.arange(count),
-                timing,
-                max(loop.rounds_in(seconds, count), _LEAST_ROUNDS),
-                radius=SETTLED + _DEVIATIONS * scatter,
-                dwell=_DWELL[noisy or bool(plant.game.friction)] / max(-growth, slow / 10)
-                if growth < -1e-3 * slow
-                else 0.0,
-                memory=loop.step.memory(rng.permutation(x)) * (np.arange(count) % 4 == 3)[:, None],
-                rng=rng,
+        outcome.metrics["noise_scatter"] = scatter.max() if loop.noise.any() else np.nan
+        return outcome
+
+    def _follow(
+        self, loop: RigLoop, timing: Timing, radius: Array, decay: float, seconds: float
+    ) -> Fared:
+        friction, count, slow = loop.game.friction, len(self.starts), self.yardstick.pace.slow
+        dwell = _DWELL[bool(loop.noise.any() or friction)] / max(decay, slow / 10)
+        options = {"radius": radius, "dwell": dwell if decay > 1e-3 * slow else 0.0}
+        # After a reset the estimate is the equilibrium. Every fourth is another start instead.
+        rng, x = np.random.default_rng(self.seed), self.answer.problem.frame.to_user(self.starts)
+        memory = loop.step.memory(rng.permutation(x)) * (np.arange(count) % 4 == 3)[:, None]
+
+        def follow(chosen: Array, rounds: int) -> Runs:
+            drawn = {"memory": memory[chosen], "rng": rng}
+            return self.yardstick.settle(loop, chosen, timing, rounds, **options, **drawn)
+
+        brief = max(loop.rounds_in(seconds, count), _LEAST_ROUNDS[0])
+        runs = follow(np.arange(count), brief)
+        # Those that have fallen behind are followed further, and the costliest with them.
+        left = np.flatnonzero(runs.cut_short)
+        left = left[np.lexsort((-self.yardstick.ideal.cost[left], runs.settled[left]))]
+        left = left[: max(_FOLLOWED, np.sum(~runs.settled[left]))]
+        rounds = max(loop.rounds_in(seconds, min(len(left), 4 * _FOLLOWED)), _LEAST_ROUNDS[1])
+        if len(left) and rounds > 2 * brief:
+            for name, values in vars(follow(left, rounds)).items():
+                getattr(runs, name)[left] = values
+        excused, cost = self._too_late(loop, timing, runs, rng), runs.cost
+        cost[runs.cut_short] = np.nan
+        outcome = self._fared(loop.plant, runs.settled, cost, runs.z, runs.time, excused)
+        if friction and runs.settled.any():
+            band = outcome.metrics["sticking_band"] = np.abs(runs.z[runs.settled]).max()
+            outcome.notes.append(f"On the rig, starts stick up to {band:.1%} of the region off.")
+        if (unfinished := runs.settled & runs.cut_short).any():
+            outcome.notes.append(
+                f"On the rig, {unfinished.sum()} of {count} starts take too many samples to be "
+                f"followed to rest. Until time {runs.time[unfinished].min():.3g} they kept up with "
+                "the continuous loop, which settles."
             )
-            excused = self._too_late(loop, timing, runs, rng)
-            outcome = self._fared(plant, runs.settled, runs.cost, runs.z, runs.time, excused)
-            if plant.game.friction and runs.settled.any():
-                outcome.metrics["sticking_band"] = np.abs(runs.z[runs.settled]).max()
-            if (unfinished := runs.settled & runs.cut_short).any():
-                outcome.notes.append(
-                    f"On the rig, {unfinished.sum()} starts take too many samples to be followed "
-                    f"to rest. Until time {runs.time[unfinished].min():.3g} they kept up with the "
-                    "continuous loop, which settles."
-                )
-        outcome.metrics["noise_scatter"] = scatter.max() if noisy else np.nan
         return outcome
 
     def gain(self, plant: Model | None = None) -> Outcome:
         """Of a loop that is stable."""
-        plant, pace = plant or self.answer.problem, self.yardstick.pace
+        answer, pace, rng = self.answer, self.yardstick.pace, np.random.default_rng(self.seed)
+        plant = plant or answer.problem
         if self.rig.sample_time:
-            gain = sampled_gain(RigLoop(self.answer.fitting.step, plant), self.answer.loop(), pace)
+            gain = sampled_gain(RigLoop(answer.fitting.step, plant), answer.loop(), pace, rng)
         else:
-            loop, rng = self._continuous(plant), np.random.default_rng(self.seed)
+            loop = self._continuous(plant)
             strict, search = loop.growth(self.starts) < 0, not plant.game.linear_quadratic
             gain = measure_gain(loop, pace, rng, strictly_stable=strict, search=search)
         outcome, gamma = Outcome(), self.answer.problem.gamma

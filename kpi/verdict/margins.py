@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kpi.numerics.arrays import Array
-from kpi.numerics.points import Stream, spread_with_corners
+from kpi.numerics.points import Stream
+from kpi.problem.family import draw_starts
 from kpi.rig.loop import RigLoop, Timing
 from kpi.solution.answer import Answer
 from kpi.verdict.settling import Yardstick
@@ -49,10 +50,7 @@ class _Search:
     def __init__(self, answer: Answer) -> None:
         ideal, problem = answer.loop(), answer.problem
         rng = np.random.default_rng([0, Stream.VERDICT])
-        starts = spread_with_corners(problem.frame.box, _DRAWN, rng)
-        if problem.starts is not None:
-            given = problem.frame.to_scaled(rng.permutation(problem.starts)[:_DRAWN])
-            starts = np.vstack([given, starts]) if problem.boxed else given
+        starts = draw_starts(problem, Stream.VERDICT, _DRAWN, rng)
         self.loop = RigLoop(answer.fitting.step, problem)
         self.yardstick = Yardstick(ideal, starts, _NEAR, ideal.pace(starts))
         self.rounds = int(np.clip(self.loop.rounds_in(_SECONDS, _HARDEST), *_ROUNDS))

@@ -7,10 +7,15 @@ from numpy.typing import NDArray
 
 from kpi.errors import SolveError
 from kpi.numerics.arrays import Array
+from kpi.numerics.function import Function
+from kpi.numerics.graph import Node
 from kpi.numerics.loop import Loop, linear_loop
 from kpi.numerics.riccati import linear_design
+from kpi.rig.loop import RigLoop
 from kpi.solution.answer import Answer
 from kpi.solvers.start import initial_loop
+
+_MOST_ROUNDS = 100_000  # of a response on a rig, all of whose samples are kept
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ def responses(
     horizon = (
         1.2 * settling.flow.time[0] if settled.all() and settling.settled[0] else 10 / pace.slow
     )
+    if solution.problem.rig.sample_time:
+        return _on_the_rig(solution, start, horizon)
     found = []
     for name, reference in (reference_loops(solution) | {"computed": computed}).items():
         for adversary in (False, True)[: 1 + bool(game.p)]:
@@ -69,4 +76,27 @@ def responses(
             found.append(
                 Response(name, adversary, paths.time, game.frame.to_user(z), game.trim + u, w)
             )
+    return found
+
+
+def _on_the_rig(solution: Answer, start: Array, horizon: float) -> list[Response]:
+    """At the samples, with noise. The initial control is no design for a rig, and is left out."""
+    problem, game, fitting = solution.problem, solution.problem.game, solution.fitting
+
+    def worst(z: Node, *_: Node) -> Node:
+        return solution.loop(adversary=True).at(z).inputs[game.m :]
+
+    found, fence = [], np.tile([-1e3, 1e3], (game.n, 1))
+    steps = ({"linear": fitting.linear} if fitting.linear else {}) | {"computed": fitting.step}
+    for name, step in steps.items():
+        for drive in (None, Function.of(worst, game.n, 1, 1))[: 1 + bool(game.p)]:
+            loop = RigLoop(step, problem, fence, drive)
+            rounds, rng = max(loop.rounds_in(3, 1), 1000), np.random.default_rng(0)
+            span = horizon + 2 * problem.rig.delay
+            (trace,) = loop.run(start, span, min(rounds, _MOST_ROUNDS), rng=rng, record=True).trace
+            trace = trace[np.isfinite(trace).all(axis=1)]
+            z, time, u = trace[:, : game.n], trace[:, game.n], trace[:, -game.m :]
+            w = drive(z, 0 * z[:, :1], 0 * z[:, :1]) if drive else np.zeros((len(z), game.p))
+            x = game.frame.to_user(z)
+            found.append(Response(name, drive is not None, time, x, game.trim + u, w))
     return found

@@ -44,6 +44,8 @@ def _sampled(bench: Bench, sound: bool) -> Fared:
         gain = bench.gain()
         outcome.failures += gain.failures
         outcome.metrics |= gain.metrics if sound or gain.failures else {}
+    else:
+        outcome.metrics |= {"measured_gain": np.nan, "small_signal_gain": np.nan}
     mends = [
         "shorten sample_time" + " or the delay" * bool(rig.delay),
         *["measure more or better"] * rig.observed,
@@ -62,7 +64,7 @@ def _sampled(bench: Bench, sound: bool) -> Fared:
         elif lost := np.sum(outcome.settled & ~bench.settle(step=fitting.static).settled):
             outcome.notes.append(
                 f"solution.control and kpi_control keep no memory, and at this delay {lost} of "
-                f"{len(bench.starts)} starts do not settle under them. Use solution.controller() "
+                f"{len(bench.starts)} starts fail under them. Use solution.controller() "
                 "or kpi_step."
             )
     return outcome
