@@ -301,6 +301,11 @@ class Game:
         return Function.of(lambda z, s: self.payoff(z, s, self.reply(z, s)[0]), self.n, self.n)
 
     @cached_property
+    def foreign(self) -> bool:
+        """Whether the plant or the cost is a Python function that could not be traced."""
+        return self.velocity.foreign or self.running_cost.foreign
+
+    @cached_property
     def linear_quadratic(self) -> bool:
         linear = self.plant.linear and self.affine and not (self.limited or self.guard)
         if not (linear and self.cost.quadratic and self.joint_cost):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kpi.errors import InputError
 from kpi.numerics.arrays import Array
 from kpi.numerics.points import Stream, spread_with_corners
 from kpi.problem.model import Model
@@ -19,6 +20,8 @@ def share_of(problem: Model, use: Stream) -> Array:
     assert problem.starts is not None
     z = np.unique(problem.frame.to_scaled(problem.starts), axis=0)
     z = z[np.abs(problem.frame.wrap(z)).max(axis=1) > 1e-9]
+    if not len(z):
+        raise InputError("starts: every start is the equilibrium. Give others, or leave them out.")
     if len(z) < FEW_STARTS:
         return z
     # In order of size, so that each share has both mild starts and hard ones.

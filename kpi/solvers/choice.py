@@ -39,7 +39,7 @@ def choose(search: Search) -> Iterator[str]:
             yield "projection"
         yield "trajectories"
         return
-    if game.n > MANY:
+    if game.n > MANY and not game.foreign:
         if game.linear_quadratic and polynomial_size(game.n, 2) <= caps.BASIS_TERMS:
             yield "series"
         yield "optima"
@@ -57,12 +57,16 @@ def choose(search: Search) -> Iterator[str]:
     boxed = game.n <= _FITTED_STATES and search.problem.starts is None
     if boxed:
         yield "trajectories"
-    if not search.near_optimal_throughout or (settings.tolerance and not boxed):
-        yield "optima"
-    if not (boxed or search.covered):
+    # Both find other strategies. Only the grid wraps around an angle, and one success is enough.
+    short = not search.near_optimal_throughout or (settings.tolerance and not boxed)
+    for name in ("grid", "optima") if game.frame.angles else ("optima", "grid"):
+        needless = grid_obstacle(search.problem) or search.near_optimal
+        if short and not (needless if name == "grid" else game.foreign):
+            yield name
+            if search.covered:
+                return
+    if not boxed and (game.foreign or not search.covered):
         yield "trajectories"
-    if not (search.near_optimal or grid_obstacle(search.problem)):
-        yield "grid"
 
 
 def find(search: Search) -> Candidate:

@@ -154,7 +154,7 @@ def _staged_basis(problem: Model, settings: Settings) -> Any:
     if settings.solver == "grid" and (reason := grid_obstacle(problem)):
         raise InputError(f"solver: there can be no grid, since {reason}. Choose another solver.")
     default = settings.solver is None and not settings.describe_a_fit
-    if game and (settings.solver == "optima" or (default and game.n > MANY)):
+    if game and (settings.solver == "optima" or (default and game.n > MANY and not game.foreign)):
         return settings.basis or {"directions": usual_directions(game.n)}
     if game and (settings.solver == "grid" or (default and grid_first(problem))):
         return settings.basis or {"grid": usual_nodes(game.n)}

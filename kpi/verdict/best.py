@@ -23,7 +23,7 @@ _SAME = 0.05  # share by which the cost may move when the steps are halved
 def comparable(problem: Model) -> bool:
     """Whether the optimiser sees the plant and the cost as they are, and in good time."""
     game = problem.game
-    return not (game.friction or game.guard or game.velocity.foreign or game.running_cost.foreign)
+    return not (game.friction or game.guard or game.foreign)
 
 
 def least_costs(

@@ -11,10 +11,11 @@ from kpi.numerics.function import Function
 from kpi.numerics.game import Game
 from kpi.numerics.graph import Node
 from kpi.numerics.loop import Loop
-from kpi.numerics.points import spread_with_corners
+from kpi.numerics.points import spread, spread_with_corners
+from kpi.numerics.stepping import MANY
 from kpi.verdict.periodic import driven
 
-_STATES, _KEPT = 120, 6
+_STATES, _OF_MANY, _KEPT = 120, 24, 6
 _RADII = 0.3, 0.1, 0.03, 0.01
 _NEAREST = 0.01  # to rest; nearer states are the linearisation's, and their ratio is 0/0
 _HIGHEST = 1e6  # the gain at a second equilibrium, which needs no disturbance at all
@@ -23,7 +24,13 @@ _HIGHEST = 1e6  # the gain at a second equilibrium, which needs no disturbance a
 def steady_gain(loop: Loop, rng: np.random.Generator) -> tuple[float, Array, Array]:
     """The largest gain found, with its state and its disturbance. It is zero if there is none."""
     box = loop.game.frame.box
-    z, game = spread_with_corners(box, _STATES, rng), loop.game
+    game, count, axes = loop.game, _STATES, np.eye(len(box))
+    if game.n > MANY:  # random states are far from any that is steady, and each step is dear
+        count, axes = _OF_MANY, np.linalg.lstsq(loop.jacobian, game.linearisation.H)[0].T
+        axes /= np.abs(axes).max(axis=1, keepdims=True) + 1e-300
+        z = np.clip(spread(np.tile([-1.5, 1.5], (game.p, 1)), count, rng) @ axes, *box.T)
+    else:
+        z = spread_with_corners(box, count, rng)
 
     def pushed(z: Node, w: Node) -> tuple[Node, Node, Node]:
         rates = driven(loop, z, w)
@@ -34,7 +41,7 @@ def steady_gain(loop: Loop, rng: np.random.Generator) -> tuple[float, Array, Arr
         z, w, gains = _held(game, program, z)
         order = np.argsort(-gains)[:_KEPT]
         best = float(gains[order[0]]), z[order[0]], w[order[0]]
-        moves = radius * rng.standard_normal((_STATES // 2, len(box)))
+        moves = radius * rng.standard_normal((count // 2, len(axes))) @ axes
         moves[:_KEPT] = 0
         z = np.clip(np.resize(z[order], moves.shape) + moves, *box.T)
     return best

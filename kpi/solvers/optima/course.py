@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from kpi.bases.directions import Directions
 from kpi.numerics.arrays import Array
@@ -22,6 +23,7 @@ from kpi.solvers.optima.teacher import Teacher
 from kpi.solvers.trajectories.symmetry import is_even
 
 _FIRST, _LATER = 224, 96  # plans made in a round
+_REACHED = 48  # more in a game's first, since its gain is tested from rest and not from the starts
 _TRIED = 2048, 160  # starts on which a controller's errors are looked for: few states, and many
 _FIRST_STEPS, _LATER_STEPS = 2000, 1500  # of the fit
 _COLD = 16  # starts meet cold guesses: the costliest, and up to half that have no plan
@@ -49,7 +51,7 @@ class Course:
 
     def rounds(self, loop: Loop, directions: int) -> Iterator[Directions]:
         """Ends only if no plan is found. `lost` and `excess` are of the basis just yielded."""
-        plans = self._planned(loop, self.draw(_FIRST), None)
+        plans = self._planned(loop, np.vstack([self.draw(_FIRST), self._reached()]), None)
         if not len(plans):
             return
         lessons = self._lessons(plans)
@@ -64,6 +66,17 @@ class Course:
             if len(new):
                 plans, lessons = plans + new, lessons + self._lessons(new)
             fit.train(lessons, _LATER_STEPS, rate=0.5)
+
+    def _reached(self) -> Array:
+        """States of the region to which a disturbance drives the linear design most easily."""
+        A, B, H, _ = self.game.linearisation
+        if not (self.game.p and self.design.exact):
+            return np.zeros((0, self.game.n))
+        closed = A + B @ self.design.K[: self.game.m]
+        sizes, axes = np.linalg.eigh(scipy.linalg.solve_continuous_lyapunov(closed, -H @ H.T))
+        z = self.rng.standard_normal((_REACHED, len(A))) * np.sqrt(np.abs(sizes)) @ axes.T
+        z = z[np.abs(z).max(axis=1) > 0]
+        return z / np.abs(z).max(axis=1, keepdims=True) * self.rng.uniform(0.1, 1, (len(z), 1))
 
     def _planned(self, loop: Loop, starts: Array, known: Plans | None) -> Plans:
         teacher = self.teacher

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from kpi.numerics.arrays import Array, dots
-from kpi.numerics.derivatives import gradient, jacobian
 from kpi.numerics.function import Function
 from kpi.numerics.game import Game
 from kpi.numerics.graph import Node, join
@@ -73,12 +72,7 @@ class Shooting(ABC):
         self.slow = float(-np.linalg.eigvals(A + B @ design.K[: game.m]).real.max())
         self.slow = max(self.slow, 1e-3 * float(np.median(np.abs(np.linalg.eigvals(A)))), 1e-12)
         self._modes = Modes.of(A, _STIFF * self.slow)
-        inputs = game.running_cost.inputs[1]
-        curvature = jacobian(gradient(game.running_cost.outputs[0], inputs), inputs)
-        at_rest = Function(game.running_cost.inputs, curvature)(
-            np.zeros((1, game.n)), np.zeros((1, inputs.size))
-        )
-        self.price = at_rest.reshape(inputs.size, -1)  # the running cost's Hessian by the inputs
+        self.price = 2 * game.weight  # the running cost's Hessian by the inputs, at rest
 
     @abstractmethod
     def follow(self, guess: Plans, starts: Array) -> Plans:

@@ -14,6 +14,7 @@ from kpi.solvers.optima.course import Course
 from kpi.solvers.search import Search
 
 _ROUNDS = 2, 10  # at most: once every start settles, and until then
+_BUDGET = 40  # seconds of counted work on plans, after which no round begins
 _CLOSE = 0.1  # the costs of all but one start in a hundred are within this share of V
 
 
@@ -51,7 +52,8 @@ def optima(search: Search) -> Iterator[Candidate]:
         settled += course.lost == 0 and search.covered
         idle, least = (idle + 1) * (course.lost > 0.9 * least), min(least, course.lost)
         enough = settled >= _ROUNDS[0] or (settled and course.excess < _CLOSE)
-        if enough or idle > 2 or number >= (settings.max_iterations or _ROUNDS[1]):
+        weary = idle > 2 or course.teacher.shooting.spent > _BUDGET
+        if enough or weary or number >= (settings.max_iterations or _ROUNDS[1]):
             return
     raise SolveError(
         Status.NOT_CONVERGED,
