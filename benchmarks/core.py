@@ -125,14 +125,14 @@ def _pendulum() -> Row:
     return "`pendulum_swing_up` over its optimum, from 100 starts", measured, "0.5%, aim 0.1%"
 
 
-def pendulum_optima(count: int) -> tuple[Any, Any]:
+def pendulum_optima(count: int, rays: int = 12_000) -> tuple[Any, Any]:
     """Starts across the region, each with the cheapest of the extremals that pass it.
 
     Every extremal that ends at rest is followed backwards from there, so none of kpi is used.
     """
     P = scipy.linalg.solve_continuous_are([[0, 1], [9.81, -0.1]], [[0], [1]], np.eye(2), 1)
-    turn = np.linspace(0, 2 * np.pi, 12_000, endpoint=False)
-    x = 0.02 * np.linalg.solve(np.linalg.cholesky(P).T, [np.cos(turn), np.sin(turn)]) / 10
+    turn = np.linspace(0, 2 * np.pi, rays, endpoint=False)
+    x = 0.002 * np.linalg.solve(np.linalg.cholesky(P).T, [np.cos(turn), np.sin(turn)])
     y = np.vstack([x, 2 * P @ x, np.sum(x * (P @ x), axis=0)])
 
     def backwards(y: Any) -> Any:
@@ -152,7 +152,7 @@ def pendulum_optima(count: int) -> tuple[Any, Any]:
     points = np.vstack(passed)
     tree, chosen = KDTree(points[:, :2]), []
     for target in np.random.default_rng(0).uniform([-3.1, -1], [3.1, 1], (count, 2)):
-        near = points[tree.query(target, 300)[1]]
+        near = points[tree.query(target, rays // 40)[1]]
         there = near[:, 4] + np.sum(near[:, 2:4] * (target - near[:, :2]), axis=1)
         chosen.append(near[there.argmin()])
     return np.array(chosen)[:, :2], np.array(chosen)[:, 4]

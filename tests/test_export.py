@@ -38,7 +38,7 @@ SOLUTIONS = {
     "scalar": lambda: kpi.solve(scalar()),
     "no_gain": lambda: kpi.solve(scalar(dynamics={"x": "-x + 0*u"}), basis=["x^2"]),
     "grid": lambda: kpi.solve(load("van_der_pol_limited"), basis={"grid": 24}, tolerance=1),
-    "tamed": lambda: kpi.solve(load("duffing"), basis={"tamed": 4}),
+    "tamed": lambda: kpi.solve(load("rigid_body"), basis={"tamed": 4}),
     "large": lambda: kpi.solve(
         load("van_der_pol_game"), basis={"degree": 12, "rbf": 150}, tolerance=1
     ),

@@ -57,11 +57,12 @@ def choose(search: Search) -> Iterator[str]:
     boxed = game.n <= _FITTED_STATES and search.problem.starts is None
     if boxed:
         yield "trajectories"
-    # Both find other strategies. Only the grid wraps around an angle, and one success is enough.
-    short = not search.near_optimal_throughout or (settings.tolerance and not boxed)
-    for name in ("grid", "optima") if game.frame.angles else ("optima", "grid"):
-        needless = grid_obstacle(search.problem) or search.near_optimal
-        if short and not (needless if name == "grid" else game.foreign):
+    # Both find other strategies. The grid's is the best, where it is cheap or an angle wraps.
+    others = [] if search.near_optimal or grid_obstacle(search.problem) else ["grid"]
+    if not game.foreign and not (others and game.n == 3):
+        others.insert(len(others) if game.frame.angles else 0, "optima")
+    if not search.near_optimal_throughout or (settings.tolerance and not boxed):
+        for name in others:
             yield name
             if search.covered:
                 return

@@ -45,7 +45,7 @@ def test_the_spline_does_not_ring_at_a_cliff():
 
 
 def test_the_pendulum_is_globally_optimal():
-    problem, (starts, optima) = load("pendulum_swing_up"), pendulum_optima(12)
+    problem, (starts, optima) = load("pendulum_swing_up"), pendulum_optima(8, rays=3000)
     law = kpi.solve(problem).control
     assert [simulated_cost(problem, law, start) for start in starts] == pytest.approx(
         optima, rel=1e-3

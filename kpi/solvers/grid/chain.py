@@ -21,6 +21,7 @@ _LONGEST_MOVE = 0.5  # in cells, over the root of the number of nodes along a st
 _WALL = 10  # what a step that leaves the grid costs, against one that does not
 _SWEEPS = 8
 _MOST_IMPROVEMENTS = 25
+_PATIENCE = 4  # improvements in which the change must halve, or V is taken to rise for ever
 _SETTLED = 2e-3  # the change of the root of V, in the region, at which the iteration ends
 
 
@@ -96,6 +97,7 @@ def hat_values(
         layout.inside(game.frame.box),
     )
     roots, policy = np.sqrt(np.maximum(guess, 0)), np.zeros(len(guess), dtype=int)
+    changes: list[float] = []
     for count in range(_MOST_IMPROVEMENTS):
         before = roots[inside]
         # From the least V upwards, so that a node follows those that it leads to.
@@ -105,6 +107,9 @@ def hat_values(
         progress.report(f"improvement {count + 1} on {len(roots):,} nodes, change {change:.1e}")
         if change < _SETTLED:
             return roots**2, True
+        changes.append(change)
+        if count >= 2 * _PATIENCE and change > changes[-1 - _PATIENCE] / 2:
+            break
     return roots**2, False
 
 

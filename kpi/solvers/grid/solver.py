@@ -23,14 +23,15 @@ _FIRST_NODES = 101, 64, 24, 20  # of the first spline, along each state
 _BUDGETS = 0.5, 2.5, 2.5, 6  # seconds of counted work in polishing
 _SLACK = 4  # with more than two states, a grid this many times too large is laid out again
 _LINEAR = 0.5  # the residual of z'Pz, against the running cost, up to which hats do no better
+_KNEE = 3  # times a usual V in the region
 _SMOOTH = 0.1  # a residual above this marks a cliff or a ridge, which more nodes barely help
 
 
 def grid(search: Search) -> Iterator[Candidate]:
     game, asked = search.game, (search.settings.basis or {}).get("grid")
-    table, layout, box = _strategy(search, asked or usual_nodes(game.n))
+    table, layout, box, bounded = _strategy(search, asked or usual_nodes(game.n))
     count, polish = asked or _FIRST_NODES[game.n - 1], Polish(search, layout.step)
-    budget = np.inf if asked else _BUDGETS[game.n - 1]
+    budget = np.inf if asked else _BUDGETS[game.n - 1] / (1 if bounded else 5)
     lead: Score | None = None
     while True:
         basis = Grid(search.problem, place_nodes(game, box, count, layout.weight), table.basis.knee)
@@ -58,11 +59,15 @@ def _paid(search: Search, score: Score, before: Score) -> bool:
     return score.gap < 0.8 * before.gap or search.judge.gain(score, before) > 0.003 * before.gap
 
 
-def _strategy(search: Search, count: int) -> tuple[Table, Layout, Array]:
-    """V by the hats, on a grid that is widened until it holds the paths, and their box."""
+def _strategy(search: Search, count: int) -> tuple[Table, Layout, Array, bool]:
+    """V by the hats, on a grid that is widened until it holds the paths, their box, and
+    whether V is finite on the whole region.
+    """
     game, problem, setting = search.game, search.problem, {"grid": count}
     layout = None
+    bounded = True
     for last in False, False, True:
+        last |= not bounded  # more room is tried once
         if layout is None and search.method.basis == setting:
             fitted = search.staged()
         else:
@@ -75,7 +80,7 @@ def _strategy(search: Search, count: int) -> tuple[Table, Layout, Array]:
         guess = dots(layout.nodes @ search.design.P, layout.nodes)
         held = guess < _linear_level(search)
         values, bounded = hat_values(game, layout, fitted.generator, fitted.cost, guess, held)
-        knee = float(np.quantile(values[layout.inside(game.frame.box)], 0.7)) or 1.0
+        knee = _KNEE * float(np.quantile(values[layout.inside(game.frame.box)], 0.7)) or 1.0
         basis = Grid(problem, layout.axes, knee)
         table = Table.through(basis, values)
         candidate = Candidate(basis, [table.coefficients], [], [], {})
@@ -92,7 +97,7 @@ def _strategy(search: Search, count: int) -> tuple[Table, Layout, Array]:
             game, count, np.where(tight, (1.5 if bounded else 2.5) * layout.box, 1.5 * box)
         )
     assert layout is not None
-    return table, layout, _MARGIN * box
+    return table, layout, _MARGIN * box, bounded
 
 
 def _linear_level(search: Search) -> float:

@@ -10,8 +10,7 @@ from kpi.solvers.judge import Score
 from kpi.solvers.search import Search
 from kpi.solvers.trajectories.iteration import Trajectories
 
-_DEGREES = 4, 6, 8, 12, 16
-_MOST_MONOMIALS = 500
+_DEGREES = {4: 500, 6: 1000, 8: 500, 12: 500, 16: 500}  # and the most terms that each may have
 _CENTRES = 150, 250, 350, 450, 550
 _BUDGETS = 2.5, 7  # seconds of counted work, for up to three states and for more
 
@@ -44,7 +43,7 @@ def trajectories(search: Search) -> Iterator[Candidate]:
         return
     room = (settings.samples or 1e9) / 2
     degrees = [
-        d for d in _DEGREES if polynomial_size(search.game.n, d) <= min(_MOST_MONOMIALS, room)
+        d for d, most in _DEGREES.items() if polynomial_size(search.game.n, d) <= min(most, room)
     ]
     if search.best and search.covered and isinstance(search.best.candidate.basis, Polynomials):
         reached = search.best.candidate.basis.degree
@@ -55,7 +54,7 @@ def trajectories(search: Search) -> Iterator[Candidate]:
         degrees
         if len(degrees) > 1 or lead
         else []
-        if room > _MOST_MONOMIALS + _CENTRES[0]
+        if room > _DEGREES[4] + _CENTRES[0]
         else degrees or [2]
     )
     for degree in alone:
