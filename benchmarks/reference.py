@@ -54,26 +54,22 @@ def simulated_cost(
     problem: kpi.Problem, control: Callable[[Any], Any], start: Sequence[float]
 ) -> float:
     """The closed loop's cost by SciPy's LSODA, or infinity if it does not come to rest."""
-    rest = np.array([*problem.equilibrium.values()])
-    rest, trim = np.split(rest, [len(problem.states)])
+    frame, cost = problem._model.frame, problem._model.running_cost
     scale = np.ptp([*problem.region.values()], axis=1)
 
     def rate(time: float, y: Any) -> Any:
         x, u = y[:-1], control(y[:-1])
-        cost = problem._model.state_cost.values(x[None])[0]
-        return [
-            *problem.dynamics(x, u),
-            cost + (u - trim) @ problem._model.control_weight @ (u - trim),
-        ]
+        return [*problem.dynamics(x, u), cost(x[None], u[None])[0, 0]]
+
+    def distance(y: Any) -> float:
+        return float(np.abs(frame.wrap(frame.to_scaled(y[:-1])) * frame.scale / scale).max())
 
     def between_bounds(time: float, y: Any) -> float:
-        distance = np.abs((y[:-1] - rest) / scale).max()
-        return float(min(distance - 1e-6, 100 - distance))
+        return min(distance(y) - 1e-6, 100 - distance(y))
 
     between_bounds.terminal = True  # type: ignore[attr-defined]
     atol = 1e-12 * np.r_[scale, 1]
     path = solve_ivp(
         rate, (0, 500), [*start, 0], "LSODA", events=between_bounds, rtol=1e-9, atol=atol
     )
-    settled = np.abs((path.y[:-1, -1] - rest) / scale).max() < 1e-4
-    return float(path.y[-1, -1]) if settled else np.inf
+    return float(path.y[-1, -1]) if distance(path.y[:, -1]) < 1e-4 else np.inf

@@ -90,8 +90,16 @@ class Friction:
 
     def sticking(self, z: Node, inputs: Node) -> Node:
         """Each sign is the nearest in [-1, 1] to the one that makes its s die out at once."""
-        slips, count = self.slips(z), len(self._rates)
-        decays = self._speeds / (_CAPTURE * self._ranges)
+        return self._held(z, inputs, self.slips(z))
+
+    def speed(self, z: Node, inputs: Node) -> Node:
+        """Zero for a plant that is stuck, though an integrator leaves it a little slip."""
+        slips = self.slips(z)
+        left = where(abs(slips) - _CAPTURE / 10 * self._ranges, slips, 0)
+        return abs(self._held(z, inputs, left)).max()
+
+    def _held(self, z: Node, inputs: Node, slips: Node) -> Node:
+        count, decays = len(self._rates), self._speeds / (_CAPTURE * self._ranges)
         # Each s' is its value with no friction, less a row of grips times the signs.
         free = [rate(z, inputs, np.zeros(count)) for rate in self._rates]
         grips = [

@@ -201,6 +201,13 @@ class Game:
         limits = self.frame.to_scaled(self._state_limits.T).T
         return Guard(limits, velocity, self.players[0], self._probes, self.affine)
 
+    @property
+    def rests_on_a_limit(self) -> bool:
+        """If so, V is no quadratic even near rest."""
+        return not (
+            self.low.all() and self.high.all() and (not self.guard or self.guard.limits.all())
+        )
+
     @cached_property
     def players(self) -> tuple[Player, Player]:
         """The controller and the adversary."""

@@ -47,7 +47,7 @@ class Guard:
         affine: bool,
         fastest: float = np.inf,
     ) -> None:
-        """``limits`` and ``probes`` are scaled states, and ``velocity`` takes the controls alone.
+        """``limits`` and ``probes`` are scaled, and ``velocity`` takes no disturbance.
 
         ``fastest`` bounds the guard's rate, for a controller that acts only now and then.
         """
@@ -123,12 +123,17 @@ class Guard:
             return None, False
         order = len(derivatives) - 1
         speed = np.nanmax(np.abs([least, most])) ** (1 / order)
-        # Through a long chain, a brisk guard would ask more of limited controls than they have.
         limited = np.isfinite([self._player.low, self._player.high]).any()
-        rate = min(speed * (1 if limited and order > 2 else _BRISK), self._fastest)
         braking = _RESERVE * max(np.nanmin(most), most[0] / 2)
+        # Too close to slow down at its usual rate, it must stop within the room that is left.
+        haste = where(derivatives[1], 0, -2 * derivatives[1] / (abs(room) + _CLEARANCE))
         for level in range(order):
+            # Early in a long chain, a brisk rate would ask more of limited controls than they have.
+            gentle = limited and order > 2 and level < order - 1
+            rate = min(speed * (1 if gentle else _BRISK), self._fastest)
             pull = rate * room
+            if level == 1:
+                pull = pull + haste * where(room, 0, room)
             if limited and order == 2 and level == 0 and braking > 0:
                 # The speed from which that braking still stops it, with a finite slope at zero.
                 pull = 2 * pull / (1 + (1 + 2 * rate * where(pull, pull, 0) / braking) ** 0.5)

@@ -17,7 +17,7 @@ from kpi.numerics.stepping import MANY
 
 SETTLED = 1e-3  # a state this near the equilibrium, as a share of the region, has settled
 _ESCAPED = 1e6
-_STILL = 1e-6  # a speed, over the loop's slow rate, at which a plant with dry friction has stuck
+_STILL = 1e-4  # a speed, over the loop's slow rate, at which a plant with dry friction has stuck
 BAND = 0.5  # stuck within this share of the region, it has settled as well as friction allows
 
 
@@ -115,7 +115,7 @@ class Loop:
             residual = motion.running_cost + motion.slope @ motion.velocity
             ends = join([y[n + 2] - size.max(), abs(y[n]) - y[n + 3], size - y[n + 4 : -1]])
             if self._sticks:
-                ends = join([ends, y[-1] - abs(motion.velocity).max()])
+                ends = join([ends, y[-1] - self._sliding(y[:n])])
             return join([motion.velocity, motion.running_cost, residual, ends.max()])
 
         return Function.of(system, 2 * n + 5)
@@ -176,12 +176,18 @@ class Loop:
     def _sticks(self) -> bool:
         return self.true and self.game.friction is not None
 
+    @cached_property
+    def _sliding(self) -> Function:
+        friction, wrap = self.game.friction, self.game.frame.wrap
+        assert friction is not None
+        return Function.of(lambda z: friction.speed(wrap(z), self.at(z).inputs), self.game.n)
+
     def stuck(self, z: Array, pace: Pace) -> NDArray[np.bool_]:
         """Where the plant stands still, held by a contact that holds it at rest too."""
         friction = self.game.friction
         assert friction is not None
         with np.errstate(all="ignore"):
-            still = np.abs(self.motion(z).velocity).max(axis=1) <= _STILL * pace.slow
+            still = self._sliding.compiled(z)[:, 0] <= _STILL * pace.slow
             return still & friction.holds(z)
 
     def rollout(

@@ -105,8 +105,10 @@ class Judge:
                 "No step improved on the start, so V is still the linearised problem's solution."
             )
         linear = self._roll(self._linear, self.starts)
-        both = timely & linear.settled
-        reached = self._given_time(self._linear, linear.settled)
+        # It may break limits on states, so then only the verdict compares with it.
+        fair = not self.game.guard
+        both = timely & linear.settled & fair
+        reached = self._given_time(self._linear, linear.settled) & fair
         if reached.sum() > score.settled.sum():
             notes.append(
                 f"The linear design is better in reach: it settles {reached.mean():.1%} of "

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import solve_continuous_are
 
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.game import Game
-from kpi.numerics.graph import Node, join
+from kpi.numerics.graph import Node, clip, join
 from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop, Pace
 from kpi.problem.formulas import point_text
@@ -19,6 +20,7 @@ _SLACK = 1e-6  # of the region: the integrator's own error, for a plant that res
 _NEAR = 0.05  # a state that turns this near its limit is followed in shorter steps
 _FORESIGHT = 4  # an input must keep the limits this many times as long as the controller did
 _PIECES, _TRIES, _ELITE, _ROUNDS = 8, 48, 6, 12  # of the search for such an input
+_WARY = 30  # the weight of a limited state in the feedback that is tried
 _UNLIMITED = 100  # units, up to which an unlimited control is tried
 
 
@@ -119,24 +121,29 @@ def keepable(
 ) -> NDArray[np.bool_]:
     """Whether some input is found that keeps the limits until well after these times.
 
-    The inputs are piecewise constant. The first tries hold the extremes, and later ones are drawn
-    around the best so far, which is the cross-entropy method.
+    An input is a share of a wary linear feedback plus a constant, both changing from piece to
+    piece. The first tries hold the extremes or are that feedback alone. Later ones are drawn around
+    the best so far, which is the cross-entropy method.
     """
-    guard, n, player = game.guard, game.n, game.players[0]
+    guard, n, player, gains = game.guard, game.n, game.players[0], _wary_gains(game)
     assert guard is not None
 
     def system(y: Node) -> Node:
-        """Of rows [z, the integral of the breach; the controls]."""
-        velocity = game.true_velocity(y[:n], join([y[n + 1 :], np.zeros(game.p)]))
-        return join([velocity, np.maximum(guard.breach(y[:n]) - _SLACK, 0), 0])
+        """Of rows [z, the integral of the breach; the constant, the share]."""
+        z = game.frame.wrap(y[:n])
+        u = clip(y[n + 1 : -1] + y[-1] * (gains @ z), game.low, game.high)
+        velocity = game.true_velocity(z, join([u, np.zeros(game.p)]))
+        return join([velocity, np.maximum(guard.breach(z) - _SLACK, 0), 0])
 
-    program = Function.of(system, n + 1 + game.m)
-    ends = np.arcsinh(player.span(_UNLIMITED) / player.unit)  # in these, all sizes are tried
-    shape = len(starts), _TRIES, _PIECES, game.m
+    program, units = Function.of(system, n + game.m + 2), np.r_[player.unit, 1]
+    ends = np.arcsinh(np.c_[player.span(_UNLIMITED), [0, 1]] / units)  # so all sizes are tried
+    shape, third = (len(starts), _TRIES, _PIECES, game.m + 1), _TRIES // 3
     tries = rng.uniform(ends[0], ends[1], shape)
-    held = ends[rng.integers(2, size=(_TRIES // 2, game.m)), np.arange(game.m)]
-    lasting = np.arange(_PIECES) <= np.linspace(0, _PIECES, _TRIES // 2)[:, None]
-    tries[:, : _TRIES // 2], tries[:, -1] = held[:, None] * lasting[:, :, None], 0
+    tries[:, : 2 * third] = 0
+    held = ends[rng.integers(2, size=(third, game.m)), np.arange(game.m)]
+    lasting = np.arange(_PIECES) <= np.linspace(0, _PIECES, third)[:, None]
+    tries[:, :third, :, :-1] = held[:, None] * lasting[:, :, None]
+    tries[:, third : 2 * third, :, -1] = np.linspace(0, 1, third)[:, None] ** 2 * ends[1, -1]
     found, left = np.zeros(len(starts), dtype=bool), np.flatnonzero(times > 0)
     tries = tries[left]
     for _ in range(_ROUNDS):
@@ -146,7 +153,7 @@ def keepable(
         rows = np.c_[np.repeat(starts[left], _TRIES, axis=0), np.zeros(len(step))]
         loss = np.zeros(len(step))
         for piece in range(_PIECES):
-            u = player.unit * np.sinh(tries[:, :, piece].reshape(-1, game.m))
+            u = units * np.sinh(tries[:, :, piece].reshape(-1, len(units)))
             flow = integrate(
                 program,
                 np.hstack([rows, u]),
@@ -170,3 +177,15 @@ def keepable(
         noise[:, :_ELITE] = 0
         tries = np.clip(np.tile(elite, (1, _TRIES // _ELITE, 1, 1)) + noise, *ends)
     return found
+
+
+def _wary_gains(game: Game) -> Array:
+    """Of a regulator that cares for the limited states, whatever the user's cost cares for."""
+    assert game.guard is not None
+    A, B = game.linearisation[:2]
+    weights = 1 + _WARY * np.isfinite(game.guard.limits).any(axis=1)
+    R = np.diag(np.abs(game.players[0].span(1)).max(axis=0) ** -2)
+    try:
+        return -np.linalg.solve(R, B.T @ solve_continuous_are(A, B, np.diag(weights), R))
+    except (np.linalg.LinAlgError, ValueError):
+        return np.zeros(B.T.shape)

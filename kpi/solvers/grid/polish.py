@@ -30,7 +30,7 @@ class Polish:
         self._horizon = _STEPS[game.n > 3] * step
         self.spent = 0.0  # seconds of counted work
         self._error = 0.03  # of V, as far as it is known
-        smooth = design.exact and (game.low < 0).all() and (game.high > 0).all()
+        smooth = design.exact and not game.rests_on_a_limit
         self._curvature = 2 * design.P if smooth else None
 
     def run(self, basis: Grid, before: Table, budget: float) -> Iterator[Candidate]:
