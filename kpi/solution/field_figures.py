@@ -10,7 +10,7 @@ from kpi.verdict.report import Report, starts_in
 
 _SHORTEST_FIELD = 8
 _MOST_FIELDS, _MOST_INPUTS = 2, 6
-_SHOWN = 0.05  # time is cut once the state is under this share of its largest size
+_SHOWN = 0.15  # time is cut once the state is under this share of its largest size
 
 
 def fields_of(problem: Model) -> dict[str, range]:

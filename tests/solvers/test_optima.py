@@ -1,6 +1,8 @@
 """The open-loop optimisers, the fit that they teach, and the verdict on a family of starts."""
 
+import json
 import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,12 +17,15 @@ from kpi.problem.family import draw_starts
 from kpi.problem.problem import model_of
 from kpi.solution.figures import save_figures
 from kpi.solution.solution import answer_of
+from kpi.solvers.optima.fit import Fit
+from kpi.solvers.optima.lessons import Lessons
 from kpi.solvers.optima.newton import Newton
 from kpi.solvers.optima.secant import Secant
 from kpi.solvers.optima.teacher import Teacher
 from kpi.verdict.report import starts_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+PROBLEMS = Path(__file__).parents[2] / "config/problems"
 SWING = {
     "states": ["angle", "rate"],
     "controls": ["torque"],
@@ -56,6 +61,31 @@ def test_an_optimum_is_the_closed_form_value(method, limit, gamma):
     cost, costate = optimum(problem, [1.2], method)
     assert cost == pytest.approx(quad(slope, 0, 1.2)[0], rel=5e-3)
     assert costate[0] == pytest.approx(slope(1.2), rel=0.03)
+
+
+def test_cold_guesses_find_the_acrobots_other_way_up():
+    game = model_of(kpi.Problem.from_file(PROBLEMS / "acrobot.yaml")).game
+    design, z = linear_design(game), np.ones((4, 4))
+    teacher, loop = Teacher(game, design, np.random.default_rng(0)), linear_loop(game, design)
+    with np.errstate(all="ignore"):
+        plans = teacher.from_loop(loop, loop.pace(z), z)
+        assert plans.cost.min() > 800
+        teacher.guess_cold(plans, np.arange(4))
+    assert plans.cost.min() == pytest.approx(314.934, rel=0.02)  # by collocation
+
+
+def test_the_fit_recovers_a_known_value_function():
+    rng = np.random.default_rng(0)
+    z, push = rng.uniform(-1, 1, (3000, 6)), np.ones(6) / 6**0.5
+    along = z @ push
+    slope = 2 * z + 4 * along[:, None] ** 3 * push
+    levers = np.tile(push, (len(z), 1, 1))
+    lessons = Lessons(z, (z**2).sum(axis=1) + along**4, slope, levers, np.ones(len(z)))
+    fit = Fit(np.eye(6), lessons, 1, rng)
+    fit.train(lessons, 400)
+    basis = fit.basis()
+    assert np.abs(basis.projection[0]) == pytest.approx(push, abs=0.02)
+    assert np.abs(basis.slope(np.ones(2))(z) - slope).mean() < 0.01 * np.abs(slope).mean()
 
 
 @pytest.fixture(scope="module")
@@ -118,6 +148,16 @@ def test_a_field_is_saved_exported_and_drawn(burgers, report, tmp_path):
     assert exported(hard) == pytest.approx(solution.control(hard), rel=1e-9)
     paths = save_figures(answer_of(solution), report, tmp_path, "burgers")
     assert len(paths) == 4 and all(path.stat().st_size > 10_000 for path in paths)
+
+
+def test_a_damaged_network_is_refused(burgers, tmp_path):
+    path = tmp_path / "solution.json"
+    burgers[0].save(path)
+    content = json.loads(path.read_text("utf-8"))
+    content["basis"]["layers"][1].pop()
+    path.write_text(json.dumps(content), "utf-8")
+    with pytest.raises(kpi.InputError, match="wrong shapes"):
+        kpi.Solution.load(path)
 
 
 def test_many_linear_states_need_no_fit():

@@ -17,12 +17,12 @@ _BURST = 12  # iterations between changes of the time steps
 _MOST_BURSTS = 8
 _STEADY = 2e-3  # a burst that changes the cost by less than this share is the last
 _DOUBT = 0.05  # a plan whose final cost may be off by this share of the whole is not believed
-_HORIZONS = 3.5, 5, 7  # of the cold guesses, in the linear design's slowest time constant
+_HORIZONS = 3, 4.5, 7  # of the cold guesses, in the linear design's slowest time constant
 _CHEAPER, _OUTDONE, _NEIGHBOURS = 0.98, 1.3, 8
 _ATTACKS = 1, 0.4, 0.1  # shares of the disturbance's change, tried in turn
 _PUSHES = 10  # of a cold guess
 # A cold guess ends far from rest, where z'Pz is no guide, so that cost is brought in by steps.
-_ENDINGS = 1e-4, 1e-2
+_ENDINGS = 1e-5, 1e-3, 1e-1
 
 
 class Teacher:

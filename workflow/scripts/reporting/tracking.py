@@ -197,6 +197,8 @@ def _metrics(record: Record) -> Iterator[tuple[str, float, int]]:
         yield from _numbers({k: v for k, v in errors.items() if k != "iteration"}, "history/", step)
     solution = json.loads((RUNS / record["run"] / "solution.json").read_bytes())
     final, errors = solution["coefficients"], record["coefficient_errors"]
+    if isinstance(final, list):  # a basis whose terms have no names, and no history
+        return
     largest = set(sorted(final, key=lambda term: -abs(final[term]))[:_MOST_TERMS])
     for step, iteration in enumerate(solution["history"], start=1):
         terms = zip(final, iteration["coefficients"], strict=True)
