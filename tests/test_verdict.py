@@ -59,6 +59,13 @@ def test_spoiled_coefficients(spoil, rate, coefficient, expected):
     assert report.metrics["verified_share"] < 0.6
 
 
+@pytest.mark.parametrize(("dip", "expected"), [(-5e-4, set()), (-0.02, {"positive"})])
+def test_a_dip_of_v_counts_only_beyond_round_off(spoil, dip, expected):
+    flat = scalar(cost={"state": "4*x^4 + 4*x^6", "control": 1})  # V = x^4
+    solution = spoil(kpi.solve(flat, basis=["x^2", "x^4"]), {"x^2": dip})
+    assert checks(kpi.evaluate(solution, starts=20)) == expected
+
+
 def test_a_controller_worse_than_the_linear_design_says_so(spoil):
     report = kpi.evaluate(spoil(kpi.solve(scalar(dynamics={"x": "x + u"})), {"x^2": 3}), starts=20)
     assert report.metrics["cost_ratio"] == pytest.approx((10 / 4) / (1 + np.sqrt(2)), rel=1e-4)

@@ -246,5 +246,8 @@ def on_paths(loop: Loop, starts: Array, pace: Pace, count: int, rng: np.random.G
 
 
 def negative(value: Array, z: Array) -> NDArray[np.bool_]:
-    """Where V is below zero by more than a fit's error along a direction in which it is flat."""
-    return ~(value >= -1e-5 * value.max() * np.abs(z).max(axis=1) ** 2)
+    """Where V is below zero by more than a fit's error along a direction in which it is flat.
+
+    Near rest that error does not vanish with the state, so the allowance has a floor.
+    """
+    return ~(value >= -value.max() * (1e-6 + 1e-5 * np.abs(z).max(axis=1) ** 2))
