@@ -23,6 +23,7 @@ _BRISK = 10.0  # its rate, over that at which the plant can cover the way from r
 _RESERVE = 0.9  # the share of the controls' braking that it counts on
 _DEEPEST = 4  # derivatives of a state, among which the controls are looked for
 _MARGIN = 0.05  # of the way to a limit. Over this the penalty grows to the largest state cost
+_SOFT = 0.5  # the same, past a limit that the guard keeps alone. A steep wall spoils a fit of V
 _PASSES = 3  # of Newton's method, where the controls do not enter linearly
 
 
@@ -85,7 +86,7 @@ class Guard:
         keep, and so costs nothing there, and a margin short of any other.
         """
         depths = join(
-            (0.0 if sure or not side.limit else 1.0) - side.room(z) / _MARGIN
+            -side.room(z) / _SOFT if sure else bool(side.limit) - side.room(z) / _MARGIN
             for side, sure in zip(self._sides, self._sure, strict=True)
         )
         depths = where(depths, depths, 0)
