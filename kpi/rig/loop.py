@@ -67,7 +67,7 @@ class RigLoop:
         self.step, self.plant, self.game, self.drive = step, plant, plant.game, drive
         everywhere = np.tile([-_ESCAPED, _ESCAPED], (self.game.n, 1))
         self.fence = everywhere if fence is None else np.clip(fence, -_ESCAPED, _ESCAPED)
-        rig = step.problem.rig
+        rig = plant.rig if plant.rig.sample_time else step.problem.rig
         self.timing = Timing(rig.sample_time, rig.delay)
         self.noise = plant.rig.noise if step.observed else np.zeros(self.game.n)
 

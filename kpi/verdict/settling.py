@@ -44,9 +44,11 @@ class Yardstick:
         runs = loop.run(starts, horizon, rounds, timing=timing, **options)
         settled = runs.settled.copy()
         for row in np.flatnonzero(runs.cut_short):
-            allowed = np.maximum(
-                self._size_after(chosen[row], runs.time[row] / 2), options["radius"]
-            )
+            half = runs.time[row] / 2
+            size = self._size_after(chosen[row], half)
+            if timing != loop.timing and growth < 0:  # near a margin, even a linear loop rings on
+                size = max(size, np.abs(starts[row]).max() * np.exp(-slow * half))
+            allowed = np.maximum(size, options["radius"])
             settled[row] = (np.abs(runs.z[row]) <= 2 * allowed).all()
         return replace(runs, settled=settled)
 

@@ -128,6 +128,14 @@ def test_a_parameter_that_moves_the_trim_leaves_an_offset(sample_time):
     assert "With motor = 30," in finding and "no integral action" in finding
 
 
+def test_the_delay_itself_may_be_uncertain():
+    keys = INTEGRATOR | {"parameters": {"b": 1, "late": 0.15}, "sample_time": 0.1, "delay": "late"}
+    report = judged(solved(keys, uncertainty={"late": [0.1, 0.3]}))
+    assert report.verified and report.metrics["longest_delay"] < 0.5
+    (finding,) = judged(solved(keys, uncertainty={"late": [0.1, 0.6]})).findings
+    assert finding.startswith("With late = 0.6,")
+
+
 def test_ranges_need_equations_that_read_them():
     keys = {key: value for key, value in INTEGRATOR.items() if key != "dynamics"}
     with pytest.raises(kpi.InputError, match="uncertainty: a plant given as a function"):
