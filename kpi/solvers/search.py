@@ -76,7 +76,12 @@ class Search:
             self.last = score = self.judge.score(candidate, self.attempts[-1]["residual"] < EXACT)
             self.attempts[-1] |= score.summary()
             progress.report(f"{score.settled.mean():.0%} settle, gap {score.gap:.1e}")
-            if self.best is None or self.judge.gain(score, self.best) > 0:
+            # A tie goes to a solver's later candidate, which has the richer basis.
+            same = self.best is not None and self.best.candidate.settings["solver"] == self.solver
+            if (
+                self.best is None
+                or self.judge.gain(score, self.best) > -0.3 * self.tolerance * same
+            ):
                 self.best = score
 
     @property

@@ -21,7 +21,8 @@ from kpi.solvers.search import Search
 _STEPS = 4, 2  # of the hats, for which each path is followed: up to three states, and beyond
 _SWEEPS = 5
 _MAX_ITERATIONS = 8
-_NEEDED = 1.5  # nodes matter up to this many times the region's largest V
+_NEEDED = 1.3  # nodes matter up to this many times the region's largest V
+_CLEARLY = 1.003  # a path that costs this many times another is worse, whatever the errors of both
 
 
 class Polish:
@@ -42,9 +43,12 @@ class Polish:
         changes, residuals = list[float](), list[float]()
         slope = basis.slope(table.coefficients)
         used = {"tolerance": search.tolerance, "max_iterations": search.settings.max_iterations}
+        needed = _with_neighbours(values.reshape(basis.shape) < _NEEDED * seen.max()).ravel()
+        kept = None
         for _ in range(limit):
-            needed = values < _NEEDED * seen.max()
-            cost, ends = self._moves(Loop(search.game, slope, adversary=True), nodes[needed])
+            moves = self._moves(Loop(search.game, slope, adversary=True), nodes[needed])
+            cost, ends = _better(table, moves, kept) if kept and not search.game.p else moves
+            kept = cost, ends
             for _ in range(_SWEEPS):
                 values[needed] = cost + table.at(ends)
                 table = Table.through(basis, values, self._curvature)
@@ -78,3 +82,18 @@ class Polish:
         ).flow
         self.spent += flow.work
         return flow.values[:, n], flow.values[:, :n]
+
+
+def _better(
+    table: Table, new: tuple[Array, Array], old: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """A wiggle of the spline can trap the loop. The node then keeps the path that it had."""
+    worse = new[0] + table.at(new[1]) > _CLEARLY * (old[0] + table.at(old[1]))
+    return np.where(worse, old[0], new[0]), np.where(worse[:, None], old[1], new[1])
+
+
+def _with_neighbours(marked: Array) -> Array:
+    """The nodes whose values reach into the cells around the marked ones."""
+    for axis in range(marked.ndim):
+        marked = np.logical_or.reduce([np.roll(marked, shift, axis) for shift in range(-2, 3)])
+    return marked

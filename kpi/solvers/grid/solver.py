@@ -18,13 +18,12 @@ from kpi.stages.fitted import fit_on
 from kpi.stages.sample import Samples
 
 _MARGIN = 1.25  # of a grid around the paths that it must hold
-_REFINEMENT = 2.5  # of the number of nodes, from one spline to the next
+_REFINEMENT = 3.2  # of the number of nodes, from one spline to the next
 _FIRST_NODES = 101, 64, 24, 20  # of the first spline, along each state
-_BUDGETS = 0.5, 2.5, 2.5, 6  # seconds of counted work in polishing
+_BUDGETS = 0.1, 1.2, 2.5, 6  # seconds of counted work in polishing
 _SLACK = 4  # with more than two states, a grid this many times too large is laid out again
 _LINEAR = 0.5  # the residual of z'Pz, against the running cost, up to which hats do no better
 _KNEE = 3  # times a usual V in the region
-_SMOOTH = 0.1  # a residual above this marks a cliff or a ridge, which more nodes barely help
 
 
 def grid(search: Search) -> Iterator[Candidate]:
@@ -42,9 +41,7 @@ def grid(search: Search) -> Iterator[Candidate]:
             candidate.settings["basis"] = {"grid": count}
             yield candidate
         score, table = search.last, Table(basis, candidate.coefficients)
-        if score is None or (score.gap < search.tolerance and score.residual > _SMOOTH):
-            return
-        if lead and not _paid(search, score, lead):
+        if score is None or (lead and not _paid(search, score, lead)):
             return
         lead, count = score, int(count * _REFINEMENT ** (1 / game.n))
         small = count <= caps.GRID_SIDE and count**game.n <= caps.GRID_NODES
@@ -55,8 +52,8 @@ def grid(search: Search) -> Iterator[Candidate]:
 def _paid(search: Search, score: Score, before: Score) -> bool:
     if not score.resisted.all():
         return bool(score.resisted.sum() > before.resisted.sum())
-    # Along a cliff the gap means little, and the cost must speak.
-    return score.gap < 0.8 * before.gap or search.judge.gain(score, before) > 0.003 * before.gap
+    # Finer nodes narrow the band beside a ridge in which the law wavers, which few starts show.
+    return search.judge.gain(score, before) > -max(search.tolerance, 0.003 * before.gap)
 
 
 def _strategy(search: Search, count: int) -> tuple[Table, Layout, Array, bool]:
