@@ -41,6 +41,10 @@ class Yardstick:
         options["dwell"] += timing.delay + timing.sample_time
         horizon = _PATIENCE * self._longest + _TIME_CONSTANTS / slow + 3 * options["dwell"]
         starts = loop.game.frame.to_scaled(loop.step.problem.frame.to_user(self.starts[chosen]))
+        if timing.delay and not loop.timing.sample_time:
+            # Samples stand for a continuous law, so each is taken in the middle of its stretch.
+            wait = timing.sample_time / 2
+            starts = loop.run(starts, wait, rounds, timing=Timing(wait, wait), tolerance=1e-4).z
         runs = loop.run(starts, horizon, rounds, timing=timing, **options)
         settled = runs.settled.copy()
         for row in np.flatnonzero(runs.cut_short):

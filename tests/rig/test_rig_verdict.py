@@ -38,6 +38,13 @@ def test_the_margins_hold_where_the_gain_grows_away_from_rest():
         assert (abs(path[-1, 0]) < 0.02) == settles
 
 
+def test_the_delay_margin_counts_the_wait_for_the_first_input():
+    # Beyond x = 1 the limited input cannot bring it back, and until it comes x grows as exp(t).
+    keys = {"dynamics": {"x": "x + u"}, "limits": [-1, 1], "region": [-0.95, 0.95]}
+    found = judged(solved(INTEGRATOR, **keys)).metrics["longest_delay"]
+    assert 0.92 < found / -np.log(0.95) <= 1
+
+
 def test_the_margins_of_a_rig_are_those_of_its_controller_unchanged():
     solution = solved(INTEGRATOR, sample_time=0.1, delay=0.15)
     metrics = judged(solution).metrics
