@@ -13,6 +13,8 @@ import pytest
 from filelock import FileLock
 from studies import REPOSITORY, Study, environment
 
+import kpi
+
 PACKAGED = ("kpi", "workflow", "profiles", "Snakefile", "pyproject.toml", "README.md", "LICENSE")
 
 
@@ -38,6 +40,8 @@ def finished(once) -> Study:
 
     def fill(folder: Path) -> None:
         study = Study.write(folder)
+        # This fills Numba's cache once, where each of the copy's workers would compile anew.
+        kpi.evaluate(kpi.solve(kpi.Problem.from_file(folder / "config/game.yaml")), starts=20)
         study.add_code()
         (folder / "first.txt").write_text(study.run("snakemake", "--cores", "8"), encoding="utf-8")
 

@@ -49,7 +49,7 @@ def _plan_run(plan: Plan, run: Run) -> PlannedRun:
         "problem": json.dumps(definition),
         "source": problem.source,
         "logs": keys.log_digests(problem),
-        "method": method.settings.model_dump(exclude_unset=True),
+        "method": method.settings.model_dump(exclude_defaults=True),
         "basis": method.basis,
         "samples": method.samples,
         "seed": method.settings.seed,
