@@ -54,7 +54,8 @@ class Judge:
         return pace if self._exact else pace.lingering()
 
     def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
-        return loop.rollout(z, self.pace, 1e-6, max_rounds=self.pace.rounds, record=record)
+        tolerance = 1e-4 if self.game.foreign else 1e-6  # each step of a Python function is dear
+        return loop.rollout(z, self.pace, tolerance, max_rounds=self.pace.rounds, record=record)
 
     def score(self, candidate: Candidate, exact: bool = False) -> Score:
         """An ``exact`` candidate solves the equation to round-off, and needs no gap measured."""

@@ -13,6 +13,7 @@ from kpi.problem.family import draw_starts
 from kpi.problem.model import Model
 from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate, check_pointwise
+from kpi.solvers.grid.layout import grid_first
 from kpi.solvers.judge import Judge, Score
 from kpi.solvers.obstacles import design_for
 from kpi.solvers.settings import Method
@@ -106,7 +107,7 @@ class Search:
         tolerance = self.tolerance
         if not (best.resisted.all() and best.sound):
             return False
-        exact_value = self.game.n > 2 or best.mismatch < _VALUE_ERROR * tolerance
+        exact_value = best.mismatch < _VALUE_ERROR * tolerance or not grid_first(self.problem)
         return best.residual < EXACT or (best.gap < tolerance and exact_value)
 
     def _record(self, used: dict[str, Any], status: Status, **seen: Any) -> None:

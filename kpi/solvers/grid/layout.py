@@ -34,7 +34,7 @@ def grid_obstacle(problem: Model) -> str | None:
 
 def grid_first(problem: Model) -> bool:
     """Whether the grid is tried before a fit along trajectories."""
-    few = problem.game.n <= 2
+    few = problem.game.n <= 2 and not problem.game.foreign  # a grid makes millions of calls
     return few and not (problem.game.linear_quadratic or grid_obstacle(problem))
 
 
