@@ -84,7 +84,8 @@ def _by_rows(function: Callable[..., Any], width: int, *probes: Array) -> tuple[
         values = np.empty((len(rows[0]), width))
         for index, point in enumerate(zip(*(part.copy() for part in rows), strict=True)):
             try:
-                values[index] = np.ravel(function(*point))
+                result = function(*point)
+                values[index] = result if flat else np.ravel(result)
             except (ArithmeticError, ValueError):  # how the math module says "not finite"
                 values[index] = np.nan
         return values
@@ -109,6 +110,7 @@ def _by_rows(function: Callable[..., Any], width: int, *probes: Array) -> tuple[
         raise InputError(f"the function fails at the equilibrium with {error!r}.") from error
     if first.size != width:
         raise InputError(f"the function returns {first.size} numbers. It must return {width}.")
+    flat = first.ndim < 2  # and then no call need be spent on flattening
     return looped, quickest
 
 

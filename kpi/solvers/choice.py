@@ -13,7 +13,7 @@ from kpi.solvers.grid.solver import grid
 from kpi.solvers.obstacles import unseen_states
 from kpi.solvers.optima.solver import optima
 from kpi.solvers.projection.solver import best_on_region, projection
-from kpi.solvers.search import Search
+from kpi.solvers.search import EXACT, Search
 from kpi.solvers.series import obstacle, series
 from kpi.solvers.trajectories.solver import trajectories
 
@@ -108,5 +108,6 @@ def _best(search: Search) -> Candidate:
             "basis, leave it to the solver. If not, look for a jump such as sign(v) on which the "
             "plant sticks, and smooth it with tanh.",
         )
-    search.best.candidate.notes += search.judge.notes(search.best)
+    if not (search.covered and search.best.residual < EXACT):  # or nothing could beat it
+        search.best.candidate.notes += search.judge.notes(search.best)
     return search.best.candidate

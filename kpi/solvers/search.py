@@ -21,7 +21,7 @@ from kpi.solvers.start import check_admissible, initial_loop
 from kpi.stages.fitted import Fitted
 
 EXACT = 1e-6  # a residual under this leaves nothing to improve
-_TOLERANCES = 3e-5, 3e-4  # on the gap, for up to three states and for more
+_TOLERANCES = 3e-5, 3e-4  # on the gap, for up to three states, and for more or a callback
 _NEAR = 1e-3, 1.5e-2  # likewise, the gap that is not worth another kind of solver
 _VALUE_ERROR = 1.5  # times the tolerance: asked of V itself too, for one or two states
 _WORST_GAP = 0.03  # the same from one start
@@ -45,7 +45,7 @@ class Search:
         if self.given_start or not self.design.exact:
             check_admissible(problem, start, self.fresh, self.given_start, self.design.exact)
         self.start = replace(start, adversary=not self.given_start)
-        self.tolerance = settings.tolerance or _TOLERANCES[self.game.n > 3]
+        self.tolerance = settings.tolerance or _TOLERANCES[self.game.n > 3 or self.game.foreign]
         self.judge = Judge(problem, self.design, self.fresh)
         self.solver = ""  # the one at work
         self.attempts: list[dict[str, Any]] = []
