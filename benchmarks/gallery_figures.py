@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import kpi
 from benchmarks.gallery import CASES
@@ -20,6 +21,8 @@ class Picture(NamedTuple):
     duration: float
     labels: dict[str, str]  # of the states and controls that are shown
     start: list[float] | None = None  # if not the benchmark's
+    unit: str = "s"
+    fence: ArrayLike = 12  # times the region, at which a path that runs away is cut off
 
 
 PICTURES = {
@@ -30,10 +33,16 @@ PICTURES = {
     ),
     "bicycle": Picture("Back into the lane", 4, {"e": "offset (m)", "steer": "steering (rad)"}),
     "f8_full": Picture(
-        "Stall recovery", 5, {"a": "angle of attack (rad)", "u": "tail deflection (rad)"}
+        "Stall recovery",
+        5,
+        {"a": "angle of attack (rad)", "u": "tail deflection (rad)"},
+        fence=[1.6, 12, 12],
     ),
     "reactor": Picture(
-        "To an unstable operating point", 2, {"T": "temperature (K)", "Tc": "coolant (K)"}
+        "To an unstable operating point",
+        2,
+        {"T": "temperature (K)", "Tc": "coolant (K)"},
+        unit="min",
     ),
     "boost_converter": Picture("Start-up", 3e-3, {"v": "output (V)", "d": "duty"}),
     "quarter_car": Picture("After a bump", 2.5, {"zs": "travel (m)", "F": "force (N)"}),
@@ -64,7 +73,7 @@ def draw(name: str) -> None:
                 loop.pace(start),
                 max_rounds=5000,
                 radius=0,
-                fence=3.0 + 9 * (name != "f8_full"),
+                fence=np.asarray(picture.fence),
                 horizon=picture.duration,
                 longest_step=picture.duration / 600,
                 record=True,
@@ -74,7 +83,7 @@ def draw(name: str) -> None:
         assert paths is not None
         z = paths.values[:, : game.n]
         columns = np.c_[game.frame.to_user(z), game.trim + loop.controls(z)]
-        for index in game.frame.angles:  # unbroken, and ending within a turn
+        for index in game.frame.angles:  # unbroken, from the start as given
             angle = np.unwrap(columns[:, index])
             columns[:, index] = angle - angle[0] + game.frame.to_user(start)[0, index]
         for axis, shown in zip(axes, picture.labels, strict=True):
@@ -82,7 +91,7 @@ def draw(name: str) -> None:
             axis.plot(paths.time, series, style, color=colour, label=label, zorder=4 - order)
     limits = np.vstack([model.state_limits, model.limits])
     for axis, (shown, label) in zip(axes, picture.labels.items(), strict=True):
-        axis.set(xlabel="time (min)" if name == "reactor" else "time (s)", ylabel=label)
+        axis.set(xlabel=f"time ({picture.unit})", ylabel=label)
         for limit in filter(np.isfinite, limits[names.index(shown)]):
             axis.axhline(limit, color="#999999", linewidth=0.8, zorder=1)
     axes[0].legend(frameon=False)
