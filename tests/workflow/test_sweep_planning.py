@@ -73,6 +73,16 @@ def test_an_edit_changes_the_keys_of_the_stages_that_read_it(here, file, old, ne
     assert [stage for stage in STAGES if after[stage].key != before[stage].key] == rerun.split()
 
 
+def test_runs_that_differ_in_gamma_or_seed_share_a_grid_and_those_that_differ_in_cost_do_not(here):
+    here.edit("config/game.yaml", "-x + k*u", "x^3 + k*u")
+    Path("config/config.yaml").write_text(
+        "experiments: {a: {problem: game.yaml, sweep: {cost.control: [1, 2], gamma: [2, 5], "
+        "seed: [0, 1]}}}"
+    )
+    keys = [{run.jobs[stage].key for run in planned_runs()} for stage in STAGES]
+    assert [*map(len, keys)] == [2, 2, 2, 2, 8, 8]
+
+
 @pytest.mark.parametrize(
     ("file", "content", "rerun"),
     [("k.csv", "gain\n2.0\n", ""), ("k.csv", "3", f"generator {SOLVE}"), ("starts.csv", "1", ALL)],
