@@ -51,7 +51,11 @@ class Course:
 
     def rounds(self, loop: Loop, directions: int) -> Iterator[Directions]:
         """Ends only if no plan is found. `lost` and `excess` are of the basis just yielded."""
-        plans = self._planned(loop, np.vstack([self.draw(_FIRST), self._reached()]), None)
+        teacher = self.teacher
+        teacher.choose_steps(loop, self.pace, self.draw(_COLD))
+        # Longer plans teach more each, so fewer will do.
+        count = int(_FIRST * (teacher.shooting.STEPS / teacher.shooting.count) ** 0.5)
+        plans = self._planned(loop, np.vstack([self.draw(count), self._reached()]), None)
         if not len(plans):
             return
         lessons = self._lessons(plans)

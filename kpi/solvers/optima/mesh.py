@@ -17,7 +17,7 @@ ROUGH = 3.0  # a plan with a step this many times too long is not believed
 
 def from_policy(shooting: Shooting, loop: Loop, pace: Pace, starts: Array) -> Plans:
     """Plans that do as a closed loop does, for as long as their steps can follow it."""
-    n, count = shooting.game.n, shooting.STEPS
+    n, count = shooting.game.n, shooting.count
     flow = loop.rollout(
         starts,
         pace,

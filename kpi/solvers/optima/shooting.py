@@ -63,10 +63,10 @@ class Shooting(ABC):
     """Minimises over the controls of many plans at once, with their disturbances as they are."""
 
     TABLEAU: Tableau
-    STEPS: int  # of a plan
+    STEPS: int  # of a plan, unless the plant needs more
 
     def __init__(self, game: Game, design: LinearDesign) -> None:
-        self.game, self.design = game, design
+        self.game, self.design, self.count = game, design, self.STEPS
         self.spent = 0.0  # about the seconds taken so far, counted and not measured
         A, B = game.linearisation[:2]
         self.slow = float(-np.linalg.eigvals(A + B @ design.K[: game.m]).real.max())

@@ -13,6 +13,7 @@ from kpi.solvers.optima.newton import Newton
 from kpi.solvers.optima.secant import Secant
 from kpi.solvers.optima.shooting import Plans
 
+_MOST, _MOST_STEPS = 0.7, 600
 _BURST = 12  # iterations between changes of the time steps
 _MOST_BURSTS = 8
 _STEADY = 2e-3  # a burst that changes the cost by less than this share is the last
@@ -29,6 +30,18 @@ class Teacher:
     def __init__(self, game: Game, design: LinearDesign, rng: np.random.Generator) -> None:
         self.game, self.rng = game, rng
         self.shooting = (Secant if game.n > MANY else Newton)(game, design)
+
+    def choose_steps(self, loop: Loop, pace: Pace, starts: Array) -> None:
+        """Double a plan's steps until most starts that the loop settles have one that is believed.
+
+        A plant that rings needs many, to come near rest.
+        """
+        radius = 0.05 * np.abs(starts).max(axis=1)
+        starts = starts[loop.rollout(starts, pace, 1e-3, radius=radius, fence=100).settled]
+        while len(starts) and 2 * self.shooting.count <= _MOST_STEPS:
+            if np.isfinite(self.from_loop(loop, pace, starts).cost).mean() > _MOST:
+                return
+            self.shooting.count *= 2
 
     def from_loop(self, loop: Loop, pace: Pace, starts: Array) -> Plans:
         """The local optima nearest to what a closed loop does. One not found costs infinity."""
@@ -81,7 +94,7 @@ class Teacher:
 
     def guess_cold(self, plans: Plans, rows: Array) -> None:
         """For these rows, try plans that begin as slight random pushes, with no feedback."""
-        shooting, game, count = self.shooting, self.game, self.shooting.STEPS
+        shooting, game, count = self.shooting, self.game, self.shooting.count
         even = [np.full((len(rows), count), time / shooting.slow / count) for time in _HORIZONS]
         steps, known = np.vstack([plans.steps[rows], *even]), plans.cost[np.isfinite(plans.cost)]
         usual = (np.median(known) if len(known) else 1.0) / steps.sum(axis=1)[:, None, None]
