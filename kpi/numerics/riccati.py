@@ -138,7 +138,9 @@ def _well_posed(game: Game) -> tuple[Linearisation, bool]:
         Status.NOT_STABILIZABLE,
         f"the linearised plant has a mode with the eigenvalue {np.real_if_close(mode):.4g}, "
         "which does not decay and which no control reaches. Check the dynamics, or add a "
-        "control that acts on it.",
+        "control that acts on it."
+        + " A control with no slope at rest, as in a dead zone or a cube, does not count: take "
+        "its effect for the control, and invert that outside kpi." * (not game.affine),
     )
 
 

@@ -113,6 +113,11 @@ def test_entangled_players_get_the_upper_value_and_a_missing_saddle_is_named(ter
     assert bool(judge_replies(model, loop, z, np.random.default_rng(0)).notes) != saddle
 
 
+def test_a_dead_zone_at_rest_is_named():
+    with pytest.raises(kpi.SolveError, match="dead zone"):
+        kpi.solve(scalar(dynamics={"x": "x + max(u - 0.2, 0) + min(u + 0.2, 0)"}))
+
+
 @pytest.mark.parametrize(
     ("keys", "settings", "words"),
     [

@@ -84,6 +84,16 @@ def test_runs_that_differ_in_gamma_or_seed_share_a_grid_and_those_that_differ_in
 
 
 @pytest.mark.parametrize(
+    "sweep", ["limits: [{x: [-2, 2]}, {x: [-3, 3]}]", "cost: [x^2 + u^2 + x*u, x^2 + u^2 - x*u]"]
+)
+def test_a_grid_is_not_shared_across_state_limits_or_cross_terms(here, sweep):
+    here.edit("config/game.yaml", "-x + k*u", "x^3 + k*u")
+    DEFAULT_CONFIG.write_text(f"experiments: {{a: {{problem: game.yaml, sweep: {{{sweep}}}}}}}")
+    first, second = (run.jobs for run in planned_runs())
+    assert first["cost"].key != second["cost"].key
+
+
+@pytest.mark.parametrize(
     ("file", "content", "rerun"),
     [("k.csv", "gain\n2.0\n", ""), ("k.csv", "3", f"generator {SOLVE}"), ("starts.csv", "1", ALL)],
 )
