@@ -9,6 +9,7 @@ from kpi.numerics.arrays import Array, rms
 from kpi.numerics.evidence import gather
 from kpi.numerics.loop import Rollout, negative, on_paths
 from kpi.numerics.points import Stream, spread
+from kpi.numerics.stepping import MANY
 from kpi.problem.family import draw_starts, share_of
 from kpi.problem.formulas import point_text
 from kpi.solution.answer import Answer
@@ -50,8 +51,8 @@ class Trial:
         self.findings: list[Finding] = []
         self.notes: list[str] = []
         self.metrics: dict[str, Any] = dict.fromkeys(METRICS)
-        self.easier = "widen the limits, " * self.game.limited
-        self.easier += "give more starts like it" if self.family else "shrink the region"
+        self.richer = _RICHER if self.game.n <= MANY else "Leave the settings to the solver"
+        self.easier = "give more starts like it" if self.family else "shrink the region"
         self.easier += " or raise gamma" * bool(self.game.p)
         self.level = np.inf  # the least V at which a check has failed
 
@@ -164,7 +165,7 @@ class Trial:
             self.fail(
                 "positive",
                 f"V is not positive: it is {value[worst]:.3g} at {{}}, so it is not the value "
-                f"function. {_RICHER}.",
+                f"function. {self.richer}.",
                 z[[worst]],
             )
 
@@ -182,7 +183,8 @@ class Trial:
         elif growth > 0:
             self.fail(
                 "stable",
-                f"The equilibrium {{}} is unstable: a mode grows at rate {growth:.3g}. {_RICHER}.",
+                f"The equilibrium {{}} is unstable: a mode grows at rate {growth:.3g}. "
+                f"{self.richer}.",
                 rest,
             )
         else:
@@ -217,10 +219,11 @@ class Trial:
         within = " within the limits" * self.game.limited
         if cost is None or np.isinf(cost):
             sought = f"No input{within} was found that brings it to rest. " * (cost is not None)
-            return f"{sought}{_RICHER}. If they were left to it, {self.easier}."
+            easier = "widen the limits, " * self.game.limited + self.easier
+            return f"{sought}{self.richer}. If they were left to it, {easier}."
         return (
             f"An input{within} brings it to rest at a cost of {cost:.4g}, so the controller is at "
-            f"fault and not the plant. {_RICHER}. If they were left to it, try another seed or "
+            f"fault and not the plant. {self.richer}. If they were left to it, try another seed or "
             f"solver{', or give more starts like it' * self.family}."
         )
 
@@ -280,7 +283,7 @@ class Trial:
         self.fail(
             "value",
             f"{seen}: at {{}} it is {value[order[0]]:.4g}, and the cost is {cost[order[0]]:.4g}. "
-            f"One more step of policy iteration would save about {gap:.0%}. {_RICHER}. If they "
+            f"One more step of policy iteration would save about {gap:.0%}. {self.richer}. If they "
             f"were left to it, try another seed, {self.easier}.",
             z[order],
         )
@@ -298,7 +301,7 @@ class Trial:
             search=not linear,
         )
         self.metrics |= {"measured_gain": gain.measured, "small_signal_gain": gain.small_signal}
-        mend = f"{_RICHER}. If they were left to it, raise gamma or shrink the region."
+        mend = f"{self.richer}. If they were left to it, raise gamma or shrink the region."
         if gain.measured > gamma * (1 + GAIN_SLACK):
             self.fail(
                 "gain",
