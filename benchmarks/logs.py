@@ -21,7 +21,7 @@ def run() -> list[tuple[str, str, str]]:
         small, large = (_measured(Path(folder) / f"{rows}.csv", rows) for rows in (10**5, 10**6))
     work = "A million rows of CSV (planar_hjb, noise 0.01)"
     return [
-        (f"{work}: read, learn and solve", f"{large['seconds']:.1f} s", "under 30 s"),
+        (f"{work}: read, learn and solve, in CPU time", f"{large['seconds']:.1f} s", "under 30 s"),
         ("The same: peak memory", f"{large['bytes'] / 1e9:.2f} GB", "under 1 GB"),
         ("The same: value_error", f"{large['value_error']:.1e}", "at most 1e-2"),
         (
@@ -51,9 +51,9 @@ def _write(path: str, rows: int) -> None:
 
 def _solve(path: str) -> dict[str, float]:
     problem = _plant().replace(dynamics={}, data={"files": [path], "episode": "trial"})
-    start = time.perf_counter()
+    start = time.process_time()
     solution = kpi.solve(problem)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": seconds,

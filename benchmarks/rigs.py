@@ -104,14 +104,17 @@ class Rig:
 
     def settles(self, solution: kpi.Solution, seed: int) -> bool:
         """From each corner of the region, to a tenth of it or to the noise."""
-        starts = _REACH * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * [1, self.pace]
+        # In minutes that kpi was not told of, the region and the cost speak of a rate per minute.
+        # They then ask for a loop that is sixty times as slow.
+        slower = 1 if self.unit_told else max(_SECONDS[self.unit], 1)
+        starts = _REACH * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * [1, self.pace / slower]
         controllers = [solution.controller() for _ in starts]
 
         def act(row: int, seen: Array) -> Array:
             outputs = seen if self.rate_logged else seen[:, :1]
             return np.array([c.step(y)[0] for c, y in zip(controllers, outputs, strict=True)])
 
-        rows = round(20 / self.pace / self.sample_time)
+        rows = round((15 + 5 * slower) / self.pace / self.sample_time)
         with np.errstate(all="ignore"):
             end = self.run(starts, rows, act, seed + 1)[:, -rows // 5 :, :2] / [1, self.pace]
         return bool(np.sqrt(np.mean(end**2, axis=1)).max() < 0.1 * _REACH + 5 * self.noise)
