@@ -26,6 +26,7 @@ experiments:
 
   planar_game:
     problem: problems/planar_game.yaml
+    prove: true
     method: *planar
     sweep: *both
 

@@ -81,7 +81,7 @@ def prove(solution: Solution, starts: ArrayLike | None = None, *, effort: float 
     answer = answer_of(solution)
     if isinstance(effort, bool) or not isinstance(effort, Real) or not 0 < float(effort) <= 1e4:
         raise InputError(f"effort: must be a number above 0 and at most 10,000, not {effort!r}.")
-    if reason := obstacle(answer.problem):
+    if reason := obstacle(answer):
         raise InputError(reason)
     named = np.empty((0, len(answer.problem.states)))
     if starts is not None and not (isinstance(starts, list | tuple) and not starts):

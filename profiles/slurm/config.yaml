@@ -18,6 +18,7 @@ groups:
   iterate: solve
   evaluate: solve
   figures: solve
+  prove: solve
 # To put 20 quick runs in each submission:
 # group-components: {solve: 20}
 # To choose a partition or an account:

@@ -7,6 +7,7 @@ rule publish:
     input:
         evaluate=sweep.cached("evaluate"),
         figures=sweep.cached("figures"),
+        prove=sweep.cached("prove"),
     output:
         update("results/runs/{run}/metrics.json"),
     log:

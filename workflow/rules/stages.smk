@@ -144,3 +144,22 @@ rule figures:
         "figures {params.runs}"
     run:
         sweep.run(rule, wildcards, input)
+
+
+# Prove which starts settle, and in a game the gain.
+rule prove:
+    input:
+        iterate=sweep.cached("iterate"),
+    output:
+        "results/cache/prove/{key}.pickle",
+    log:
+        "results/cache/logs/{key}.log",
+    resources:
+        mem_mb=sweep.memory,
+        runtime=sweep.minutes,
+    params:
+        runs=sweep.owners,
+    message:
+        "prove {params.runs}"
+    run:
+        sweep.run(rule, wildcards, input)

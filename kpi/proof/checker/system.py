@@ -12,7 +12,6 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import ELEMENTWISE, Node, join, make, variable
 from kpi.numerics.loop import Loop
 from kpi.numerics.spline import Axis
-from kpi.problem.model import Model
 from kpi.proof.checker import elementary
 from kpi.proof.checker.enclosure import Enclosure
 from kpi.proof.checker.splines import Spline
@@ -28,8 +27,9 @@ _UNDERSTOOD = (
 )
 
 
-def obstacle(problem: Model) -> str | None:
-    """Why nothing can be proved about this problem's loop, if that is plain from the problem."""
+def obstacle(answer: Answer) -> str | None:
+    """Why nothing can be proved about this loop, if that is plain before any search."""
+    problem = answer.problem
     rig, given = problem.rig, problem.definition().keys() - {*_UNDERSTOOD.split(), *RIG_KEYS}
     # The rig is asked and not the keys, since it may have been learned from logs.
     given |= {key for key in ("sample_time", "delay", "uncertainty") if getattr(rig, key)}
@@ -45,6 +45,16 @@ def obstacle(problem: Model) -> str | None:
             "a plant or cost given as a Python function cannot be proved, because kpi can only "
             "sample it. Write it as equations."
         )
+    if problem.solved_plant is not problem.known_plant:
+        return (
+            "states that keep to a sphere, as a unit quaternion does, cannot be proved, because "
+            "starts beside the equilibrium but off the sphere never settle. Use fewer coordinates."
+        )
+    if answer.law.foreign:
+        return (
+            "this controller cannot be proved, because it searches for the nearest allowed "
+            "control. Make the control weight diagonal, or drop the limits."
+        )
     return None
 
 
@@ -53,13 +63,8 @@ class System:
 
     def __init__(self, answer: Answer) -> None:
         problem = answer.problem
-        if reason := obstacle(problem):
+        if reason := obstacle(answer):
             raise InputError(reason)
-        if answer.law.foreign:
-            raise InputError(
-                "this controller cannot be proved, because it searches for the nearest allowed "
-                "control. Make the control weight diagonal, or drop the limits."
-            )
         self.answer, self.game, self.frame = answer, problem.game, problem.frame
         self.n, self.p = self.game.n, self.game.p
         self.limits: Array = problem.state_limits

@@ -43,11 +43,13 @@ class ExperimentKeys(Keys):
     problem: str
     method: dict[str, Any] = {}
     evaluation: dict[str, Any] = {}
+    prove: bool | None = None
     sweep: dict[str, Annotated[list[Any], BeforeValidator(_values)]] = {}
 
 
 class ConfigKeys(Keys):
     figures: bool = True
+    prove: bool = False
     experiments: Annotated[dict[str, ExperimentKeys], Field(min_length=1)]
 
 
@@ -60,6 +62,7 @@ class Run:
     method: Method
     evaluation: dict[str, Any]
     config: ConfigKeys
+    prove: bool
 
 
 def choose_config(files: list[Path], given: Mapping[str, Any]) -> tuple[Path, dict[str, Any]]:
@@ -137,7 +140,8 @@ def expand(config: ConfigKeys, path: Path) -> Iterator[Run]:
                 resolved = resolve(problems[identity], method)
             with at("evaluation"):
                 evaluation = EvaluationSettings.checked(evaluation).model_dump()
-        yield Run(experiment, name, swept, problems[identity], resolved, evaluation, config)
+        prove = config.prove if block.prove is None else block.prove
+        yield Run(experiment, name, swept, problems[identity], resolved, evaluation, config, prove)
 
 
 def run_names(points: Sequence[tuple[str, Mapping[str, Any]]]) -> list[str]:

@@ -27,8 +27,9 @@ STAGES = {
     "iterate": ("sample", "lift", "generator", "cost"),
     "evaluate": ("iterate",),
     "figures": ("evaluate",),
+    "prove": ("iterate",),
 }
-PUBLISHED = ("evaluate", "figures")  # the inputs of `publish`
+PUBLISHED = ("evaluate", "figures", "prove")  # the inputs of `publish`
 # The problem keys that `reads` accounts for. Any other reruns every stage.
 _PLACED = {"states", "controls", "disturbances", "parameters", "dynamics", "data", "cost", "gamma"}
 _PLACED |= {"region", "equilibrium", "limits", "exact_value", "definitions", *RIG_KEYS}
@@ -81,6 +82,12 @@ def reads(run: Run) -> dict[str, Any]:
         ],
         "evaluate": [_srepr(problem.exact_value), run.evaluation],
         **({"figures": run.name} if run.config.figures else {}),
+        # A proof holds its solution, so it reads the problem as it was written.
+        **(
+            {"prove": [problem.brief_definition(), method.settings.initial_control]}
+            if run.prove
+            else {}
+        ),
     }
     if isinstance(method.basis, dict) and "grid" in method.basis:
         # A grid is laid out for the plant and its cost, but for every seed and gamma alike.

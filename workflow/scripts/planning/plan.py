@@ -15,7 +15,7 @@ COMPARISON = Path("results/comparison.png")
 TIMED = ("sample", "lift", "generator", "cost", "iterate", "evaluate")
 # What a run's folder may hold beside metrics.json.
 FIGURES = ("coefficients", "responses", "value", "region", "fit")
-RUN_FILES = ("solution.json", *(f"{figure}.png" for figure in FIGURES))
+RUN_FILES = ("solution.json", "proof.json", "proof.png", *(f"{figure}.png" for figure in FIGURES))
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 import json
 import shutil
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from kpi.solution.files import replacing, write_text
 from kpi.verdict.report import FORMAT, METRICS, answer_in, record_of
 from workflow.scripts.planning.plan import COMPARISON, RUN_FILES, TIMED, Job, normal
 from workflow.scripts.reporting import records
-from workflow.scripts.running.stages import problem_of, read_entry, restated
+from workflow.scripts.running.stages import Entry, problem_of, read_entry, restated
 
 
 def publish(job: Job) -> None:
@@ -26,6 +27,8 @@ def publish(job: Job) -> None:
     seconds = {f"seconds_{stage}": entry.seconds.get(stage) for stage in TIMED}
     method = solution.settings if solution else given["asked"]
     files = ["solution.json"] * bool(solution) + [figure.name for figure in figures]
+    if "prove" in job.inputs:
+        files += _add_proof(record, read_entry(job.inputs["prove"]), folder)
     record = given["about"] | record
     record |= {"metrics": record["metrics"] | seconds, "files": files}
     record["settings"] = _settings(job, method)
@@ -42,6 +45,24 @@ def publish(job: Job) -> None:
     record = json.loads(json.dumps(record), parse_constant=lambda word: str(float(word)))
     record["stamp"] = records.stamp(job, record)
     write_text(job.output, json.dumps(record, ensure_ascii=False, indent=1) + "\n")
+
+
+def _add_proof(record: dict[str, Any], entry: Entry, folder: Path) -> list[str]:
+    """Put what was proved in the record, and its files in the folder. It returns their names."""
+    proved = entry.value
+    record["metrics"] = record["metrics"] | {
+        "proved_share": proved and proved.share,
+        "proved_gamma": proved and proved.gamma,
+        "seconds_prove": entry.seconds.get("prove"),
+    }
+    if proved is None:
+        return []
+    record["findings"] = record.get("findings", []) + proved.findings
+    record |= {"proof": proved.words, "verified": record["verified"] and not proved.findings}
+    for name, content in proved.files.items():
+        with replacing(folder / name) as scratch:
+            scratch.write_bytes(content)
+    return [*proved.files]
 
 
 def summary(job: Job) -> None:

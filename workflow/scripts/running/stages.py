@@ -85,6 +85,12 @@ def figures(job: Job) -> None:
     scratch.rename(job.output)
 
 
+def prove(job: Job) -> None:
+    from kpi.stages.prove import prove
+
+    _compute(job, lambda solution: prove(restated(solution, job)))
+
+
 @dataclass(frozen=True)
 class Entry:
     value: Any

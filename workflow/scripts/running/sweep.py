@@ -98,7 +98,9 @@ class Sweep:
         """Factorisations grow as samples times terms squared, and `iterate` repeats them."""
         job = self._plan.cached[wildcards.key]
         factorisations = 100 if job.rule == "iterate" else 5
-        return attempt * round(2 + factorisations * job.values**1.5 / 5e11)
+        return attempt * round(
+            2 + 10 * (job.rule == "prove") + factorisations * job.values**1.5 / 5e11
+        )
 
     def category(self, wildcards: Any) -> str:
         # Snakemake would take braces in a name for wildcards, and a leading _ for markup.
@@ -126,7 +128,7 @@ class Sweep:
     def require(self, run: str, file: str) -> None:
         record = records.record_of(self._plan.runs[run])
         if file not in record["files"]:
-            reason = record.get("reason", "Figures are off, or this one is only for logs.")
+            reason = record.get("reason", "Figures or proofs are off, or this run cannot have one.")
             raise WorkflowError(f"{run} has no {file}. Its status is {record['status']}. {reason}")
 
     def _job(self, rule: str, wildcards: Any) -> Job:
