@@ -14,6 +14,7 @@ NAMES = (
     "kills",
     "core",
     "hard_plants",
+    "proofs",
     "gallery",
     "many_states",
     "refutation",

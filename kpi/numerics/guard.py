@@ -95,17 +95,17 @@ class Guard:
     def kept(self, z: Node, u: Node) -> Node:
         """Controls near these that meet each demand, as far as their own limits allow."""
         player = self._player
-        ease = 1 / np.diag(player.weight)
+        ease, (low, high) = 1 / np.diag(player.weight), player.farthest
         # Each sweep can bring one more control to its limit, and several demands take turns.
         sweeps = 1 if u.size == 1 else min(u.size, 4) + 4 * (len(self._demands) > 2)
         for _ in range(self._passes):
             origin, tangents = u, [demand(z, u) for demand in self._demands]
             for value, slope in tangents * sweeps:
                 lack = -(value + slope @ (u - origin))
-                room = where(slope, player.high - u, u - player.low)
+                room = where(slope, high - u, u - low)
                 move = where(room, slope * ease, 0)
                 size = np.maximum(lack, 0) / (move @ slope + 1e-100)
-                u = clip(u + size * move, *player.farthest)
+                u = clip(u + size * move, low, high)
         return u
 
     def _demand(self, side: _Side) -> tuple[Node | None, bool]:

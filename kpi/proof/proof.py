@@ -26,8 +26,6 @@ from kpi.solution.answer import Answer
 from kpi.solution.solution import Solution, answer_of
 from kpi.solvers import progress
 
-_MOST_STARTS = 1000
-
 
 class Proof:
     """What `kpi.prove` returns. Print it to read what it covers."""
@@ -86,8 +84,8 @@ def prove(solution: Solution, starts: ArrayLike | None = None, *, effort: float 
     named = np.empty((0, len(answer.problem.states)))
     if starts is not None and not (isinstance(starts, list | tuple) and not starts):
         named = as_rows(starts, answer.problem.states, "starts")
-    if len(named) > _MOST_STARTS or not np.isfinite(named).all():
-        raise InputError(f"starts: give at most {_MOST_STARTS:,} states, each of them finite.")
+    if len(named) > file.MOST_STARTS or not np.isfinite(named).all():
+        raise InputError(f"starts: give at most {file.MOST_STARTS:,} states, each of them finite.")
     # The proof is of the controller as the checker will read it.
     stored = json.loads(solution_file.as_text(answer.problem, answer.basis, answer.result))
     with np.errstate(all="ignore"), steady_round_off(), progress.shown("proof"):

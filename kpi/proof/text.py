@@ -7,11 +7,12 @@ import numpy as np
 
 from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
+from kpi.problem.model import Model
 from kpi.proof.checker.certificate import SHARE_POINTS, Certificate
 from kpi.proof.checker.file import claimed_energy
 from kpi.solution.text import wrap
 
-_STARTS_SHOWN = 10
+_SHOWN = 10  # states, or named starts
 
 
 def percent(share: float) -> str:
@@ -31,9 +32,10 @@ def describe(
     certificate: Certificate, starts: Array, counterexample: Array | None, notes: Sequence[str]
 ) -> str:
     problem = certificate.system.answer.problem
-    lines = [*_claims(certificate)] or ["Nothing is proved."]
+    claims = [*_claims(certificate)]
+    lines = [_region(problem), *claims] if claims else ["Nothing is proved."]
     covered = certificate.covers(starts)
-    if len(starts) > _STARTS_SHOWN:
+    if len(starts) > _SHOWN:
         lines.append(f"Of the {len(starts)} named starts, {covered.sum()} are proved to settle.")
     else:
         lines += [
@@ -43,18 +45,25 @@ def describe(
     if counterexample is not None:
         lines.append(
             f"Counterexample: from {point_text(problem.states, counterexample)} the plant does "
-            "not settle in simulation."
+            "not settle, in a simulation ten times as long as the verdict's."
         )
     lines += [f"Note: {note}" for note in notes]
-    if certificate.settling is not None:
+    if claims:
         model = "the equations as written"
         if problem.learned is not None:
             model = "the model learned from the logs, and not about the plant that made them"
+        model += ", with each angle wrapped" * bool(problem.frame.angles)
         lines.append(
             f"This is about {model}, under feedback that sees every state exactly and acts at "
             "once. Nothing is claimed of a start that is not covered."
         )
     return "\n".join(map(wrap, lines))
+
+
+def _region(problem: Model) -> str:
+    pairs = [f"{name} in [{a:.6g}, {b:.6g}]" for name, (a, b) in problem.region.items()]
+    more = f" and {len(pairs) - _SHOWN} more" * (len(pairs) > _SHOWN)
+    return f"The region: {', '.join(pairs[:_SHOWN])}{more}."
 
 
 def _claims(certificate: Certificate) -> Iterator[str]:
@@ -80,3 +89,5 @@ def _claims(certificate: Certificate) -> Iterator[str]:
             f"{_above(storage.centre.top)} to the cost, and {_above(storage.centre.leak)} more in "
             "each unit of time."
         )
+        if storage.function.gamma > (asked := certificate.system.answer.problem.gamma):
+            yield f"The problem's own gamma, {asked:g}, is NOT proved."

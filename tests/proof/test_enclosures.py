@@ -237,6 +237,24 @@ def test_a_polynomial_and_its_gradient_are_enclosed(n, degree, order):
     assert assert_holds(slope, lambda x: [derivative(x, j) for j in range(n)], centre, radius, rng)
 
 
+def test_a_gradient_is_enclosed_at_curved_arguments():
+    rng, own = np.random.default_rng(6), Space(2, 22)
+    coefficients = rng.normal(size=len(own.degrees) - 3)
+    inner = Function.of(lambda z: z + 0.3 * z[::-1] * z, 2)
+
+    def truth(point):
+        x, y = exactly(inner, point)
+        terms = [*zip(coefficients.tolist(), own.exponents[3:].tolist(), strict=True)]
+        return [
+            sum(arb(c) * i * x ** (i - 1) * y**j for c, (i, j) in terms if i),
+            sum(arb(c) * j * x**i * y ** (j - 1) for c, (i, j) in terms if j),
+        ]
+
+    centre, radius = boxes(rng, 2, 30)
+    model = Polynomial(2, 22, coefficients)(enclosed(inner, 3, centre, radius))[0]
+    assert assert_holds(model, truth, centre, radius, rng) == 1 and model.error.min() < 1e-10
+
+
 @pytest.mark.parametrize("n", [1, 2, 5])
 def test_the_range_of_a_model_is_bounded(n):
     rng, space = np.random.default_rng(5), Space(n, 4)

@@ -3,6 +3,7 @@
 import ast
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,11 @@ import kpi
 from kpi.cli import main
 from kpi.proof.checker import file, tubes
 from kpi.proof.checker.levels import RejectedError
+from kpi.proof.checker.space import Space
+from kpi.proof.checker.system import System
+from kpi.proof.checker.taylor import Taylor
 from kpi.proof.proof import checked
+from kpi.solution.solution import answer_of
 
 QUADRATIC = {"basis": {"degree": 2}, "solver": "series"}
 # With its control at the limit, x' = x - 1 has a second equilibrium: the basin is |x| < 1.
@@ -39,7 +44,7 @@ def solved(problem):
 @pytest.fixture(scope="module")
 def oscillator(tmp_path_factory):
     solution = solved(kpi.Problem(**REVERSED))
-    proof = kpi.prove(solution, starts=[[1.9, 0], [2.5, 2.5]], effort=0.08)
+    proof = kpi.prove(solution, starts=[[1.9, 0], [2.5, 2.5]], effort=0.06)
     path = tmp_path_factory.mktemp("proof") / "proof.json"
     proof.save(path)
     return solution, proof, path
@@ -116,9 +121,9 @@ def test_a_tube_holds_the_paths_from_its_box(oscillator, monkeypatch):
     solution, _, path = oscillator
     certificate, steps, advance = file.read(path)[0], [], tubes._advance
 
-    def recording(system, state):
+    def recording(system, state, measure):
         step = state.step[0]
-        swept, held = advance(system, state)
+        swept, held = advance(system, state, measure)
         steps.extend([(step, state.centre[0], state.generators[0])] * int(held[0]))
         return swept, held
 
@@ -156,6 +161,19 @@ def raise_level(content):
 
 def raise_storage_level(content):
     content["storage"]["level"] *= 1.001
+
+
+def raise_funnel_level(content):
+    content["funnel"]["level"] += 2
+
+
+def dent_funnel(content):
+    table = content["funnel"]["coefficients"]
+    table[int(np.argsort(table)[len(table) // 2])] = min(table) / 2
+
+
+def shrink_inner_set(content):
+    content["settling"]["level"] *= 1e-3
 
 
 def change_function(content):
@@ -223,7 +241,7 @@ def test_a_true_proof_passes(oscillator, tmp_path):
     [
         *(change_coefficient, change_plant, raise_level, raise_storage_level, change_function),
         *(drop_box, merge_boxes, drop_tree, widen_core, drop_shells, add_lost_box, drop_set),
-        lower_gamma,
+        *(lower_gamma, raise_funnel_level, dent_funnel, shrink_inner_set),
     ],
 )
 def test_a_false_certificate_fails_whatever_it_claims(oscillator, change, tmp_path, monkeypatch):
@@ -259,6 +277,9 @@ def test_any_edit_to_the_solution_is_named(oscillator, tmp_path):
         ("settling.tree", "0x."),
         ("boxes", [[0.0, 0.0, -1.0, 1.0]]),
         ("claims.gamma", None),
+        ("claims.starts", [[0.0, 0.0]] * 1001),
+        ("funnel.cells", 7),
+        ("solution.problem.parameters", {"a": "a.csv"}),
         ("proof_format", 2),
         ("solution", []),
         ("solution.problem.dynamics.x", "__import__('os').getpid()"),
@@ -339,6 +360,32 @@ def test_a_loop_that_is_not_the_ideal_one_is_refused(keys):
         kpi.prove(solved(scalar(**keys)))
 
 
+def test_a_sensor_that_agrees_with_the_state_only_on_the_region_is_refused():
+    with pytest.raises(kpi.InputError, match=r"outputs.* cannot be proved"):
+        kpi.prove(solved(scalar(outputs={"y": "max(min(x, 1), -1)"})))
+
+
+def test_states_on_a_sphere_are_refused():
+    problem = kpi.Problem(
+        states=["c", "s"],
+        controls=["u"],
+        dynamics={"c": "-s*u", "s": "c*u"},
+        cost={"state": 1, "control": 1},
+        equilibrium={"c": 1},
+        region={"c": [0.7, 1.1], "s": [-0.5, 0.5]},
+    )
+    with pytest.raises(kpi.InputError, match="sphere"):
+        kpi.prove(solved(problem))
+
+
+def test_no_covered_start_is_past_a_state_limit():
+    proof = kpi.prove(solved(scalar(limits={"x": [-2, 0.5]})), starts=[[0.6]], effort=0.05)
+    x = np.linspace(-3, 3, 6001)[:, None]
+    assert not proof.covers(x)[(x[:, 0] >= 0.5) | (x[:, 0] <= -2)].any()
+    assert proof.share > 0.7 and proof.counterexample is None
+    assert "keeps the state limits" in " ".join(str(proof).split())
+
+
 def test_bad_requests_are_refused(oscillator):
     coded = kpi.Problem.from_functions(
         lambda x, u: u - x,
@@ -374,3 +421,22 @@ def test_the_checker_imports_nothing_of_the_search():
     for path in Path(file.__file__).parent.glob("*.py"):
         nodes = ast.walk(ast.parse(path.read_text("utf-8")))
         assert not any("search" in n.module for n in nodes if isinstance(n, ast.ImportFrom))
+
+
+def test_boxes_cannot_aim_at_the_points_that_measure_the_share(oscillator):
+    certificate = file.read(oscillator[2])[0]
+    centres = certificate.system.frame.to_scaled(certificate.points[:2000])
+    forged = replace(certificate, centres=centres, radii=np.full(centres.shape, 1e-9))
+    with np.errstate(all="ignore"):
+        assert forged.covers(certificate.points[:2000]).all()
+        assert forged.share < certificate.share + 0.02
+
+
+def test_a_grid_controller_is_proved_as_it_is_exported():
+    solution = kpi.solve(scalar(dynamics={"x": "x^3 + u"}, region=[-2, 2]), basis={"grid": 31})
+    system, z = System(answer_of(solution)), np.linspace(-1.6, 1.6, 200)[None]
+    with np.errstate(all="ignore"):
+        model = system.velocity(Taylor.box(Space(1, 3), z, np.full(z.shape, 1e-3)))
+    true = (2 * z[0]) ** 3 + solution.control(2 * z.T)[:, 0]
+    assert (np.abs(2 * model.terms[0, 0] - true) <= 2 * model.error[0] + 1e-9).all()
+    assert np.median(model.error) < 1e-6 and kpi.prove(solution, effort=0.1).share == 1

@@ -8,10 +8,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kpi.numerics.arrays import Array
+from kpi.numerics.graph import join, scatter, variable
 from kpi.numerics.monomials import level
+from kpi.proof.checker import elementary
+from kpi.proof.checker.arithmetic import Arithmetic
 from kpi.proof.checker.space import Space, pairs_of
-from kpi.proof.checker.taylor import EPS, Taylor, up
+from kpi.proof.checker.taylor import EPS, Taylor, evaluated, up
 
+_UNDERFLOW = 1e-120  # is more than it can lose, with coefficients to 1e60 and arguments to 100
 _NUMBERS = 500_000  # Bernstein coefficients held at once
 
 
@@ -22,19 +26,19 @@ class Polynomial:
         self.space = space = Space(n, degree)
         self.coefficients = np.r_[np.zeros(n + 1), coefficients]
         # (c + d)^k holds d^i c^j, for i + j = k, this many times.
-        whole, self._pairs, self._ends = pairs_of(space, degree, degree)
-        factorials = np.array([math.factorial(k) for k in range(degree + 1)])
-        orders = factorials[space.exponents].prod(axis=1)
-        times = orders[whole] // orders[self._pairs].prod(axis=1)
-        shape = (len(orders),) * 2
-        self._shift = csr_array((self.coefficients[whole] * times, tuple(self._pairs.T)), shape)
+        whole, pairs, _ = pairs_of(space, degree, degree)
+        choose = np.array([[math.comb(k, i) for i in range(degree + 1)] for k in range(degree + 1)])
+        times = choose[space.exponents[whole], space.exponents[pairs[:, 0]]].prod(axis=1)
+        shape = (len(self.coefficients),) * 2
+        self._shift = csr_array((self.coefficients[whole] * times, tuple(pairs.T)), shape)
+        self._sizes = abs(self._shift)
 
     def on(self, space: Space, centre: Array, radius: Array) -> tuple[Taylor, Taylor]:
         """W and its gradient on boxes, each expanded about its centre before any term is cut."""
         own = self.space
         powers, sizes = own.monomials(centre), own.monomials(radius)
         shifted = self._shift @ powers  # the coefficients in y - centre
-        rounding = (len(powers) + 2 * own.order + 4) * EPS * up(abs(self._shift) @ np.abs(powers))
+        rounding = (len(powers) + 2 * own.order + 4) * EPS * up(self._sizes @ np.abs(powers))
         # Entry [i, j] of these belongs to monomial i times variable j.
         whole, pairs, _ = pairs_of(own, own.order - 1, 1)
         raised = np.zeros((own.count(own.order - 1), own.n + 1), int)
@@ -44,11 +48,38 @@ class Polynomial:
 
         def model(terms: Array, rounding: Array) -> Taylor:
             kept = space.count(space.order)
-            error = np.abs(terms[kept:]).sum(axis=0) + rounding.sum(axis=0)
+            error = np.abs(terms[kept:]).sum(axis=0) + rounding.sum(axis=0) + _UNDERFLOW
             return Taylor(space, terms[:kept], up(error))
 
         value = model((shifted * sizes)[:, None], (rounding * sizes)[:, None])
         return value, model(shifted[raised] * factor, rounding[raised] * factor)
+
+    def __call__(self, z: Taylor) -> tuple[Taylor, float]:
+        """The gradient at any models, and about the seconds that this took.
+
+        Terms that cancel do so before any is cut, which makes this far tighter than a sum of them.
+        """
+        n, count = z.error.shape
+        space, radius = Space(n, z.space.order), np.maximum(z.radius(), 1e-20)
+        slope = self.on(space, z.terms[0], radius)[1]
+        u = elementary.divide(elementary.deviation(z), radius)  # the exact u lies in [-1, 1]
+        terms = z.constant(slope.padded(space.count(space.order)).reshape(-1, count))
+        program = _composition(space)
+        # With larger arguments, a power that had underflowed might matter.
+        error = slope.error + np.where(z.magnitude().max(axis=0) < 100, 0, np.nan)
+        work = 5e-4 + count * (2e-9 * self._shift.nnz + 3e-8 * n * self._shift.shape[0])
+        return evaluated(program, [u, terms])[0].widened(error), work + program.work(z.space, count)
+
+
+@lru_cache(maxsize=32)
+def _composition(space: Space) -> Arithmetic:
+    """From n arguments and the coefficients of n polynomials, to the polynomials' values."""
+    n, u = space.n, variable(space.n)
+    monomials = join([1, *space.levels(u)])
+    terms, index = variable(n * monomials.size), np.arange(n * monomials.size)
+    return Arithmetic(
+        [u, terms], [scatter(terms * monomials[index // n], index % n, n)], space.order
+    )
 
 
 @lru_cache(maxsize=32)

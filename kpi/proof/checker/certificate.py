@@ -1,14 +1,16 @@
 """`Certificate`: all that a proof consists of, what follows from it, and the check of it."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kpi.numerics.arrays import Array
 from kpi.proof.checker import tubes
-from kpi.proof.checker.levels import LevelSet, require
+from kpi.proof.checker.levels import Funnel, LevelSet, require
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.system import System
 from kpi.proof.checker.taylor import Taylor
@@ -19,7 +21,7 @@ SHARE_POINTS = 20_000
 @dataclass(frozen=True, eq=False)
 class Certificate:
     system: System
-    settling: LevelSet | None
+    settling: LevelSet | Funnel | None
     storage: LevelSet | None
     centres: Array  # (boxes, n) in z: every start in these boxes reaches the settling set
     radii: Array
@@ -47,8 +49,7 @@ class Certificate:
             return np.zeros(len(x), bool)
         z = self._scaled(x)
         covered = self.settling.encloses(z)
-        middle = self.system.frame.box.mean(axis=1, keepdims=True)
-        for turn in [z, self.system.turned(z, middle)][: 1 + self.system.periods.any()]:
+        for turn in self.system.turns(z):
             low, high = (end.T for end in turn.bounds())
             left = np.flatnonzero(~covered)
             for rows in np.array_split(left, 1 + len(left) * self.centres.size // 2_000_000):
@@ -58,9 +59,16 @@ class Certificate:
 
     @cached_property
     def points(self) -> Array:
-        """Those at which shares are measured. The search never sees them."""
+        """Where shares are measured. Their seed is a hash of all that could aim at them."""
+        sets = [self.settling, self.storage, getattr(self.settling, "inner", None)]
+        numbers: list[Any] = [self.centres, self.radii]
+        for part in filter(None, sets):
+            function = part.function
+            numbers += [part.level, function.frame, function.middle, function.form.coefficients]
+        content = np.concatenate([np.ravel(part) for part in numbers]).astype("<f8").tobytes()
+        seed = np.frombuffer(hashlib.sha256(content).digest(), "<u4")
         low, high = self.system.frame.region.T
-        return np.random.RandomState(1).uniform(low, high, (SHARE_POINTS, len(low)))
+        return np.random.RandomState(seed).uniform(low, high, (SHARE_POINTS, len(low)))
 
     @cached_property
     def share(self) -> float:

@@ -14,7 +14,7 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, operate
 from kpi.proof.checker import elementary
 from kpi.proof.checker.arithmetic import OPERATIONS, Arithmetic
-from kpi.proof.checker.taylor import EPS, Taylor, evaluated, up
+from kpi.proof.checker.taylor import EPS, Taylor, chosen, evaluated, up
 
 _MOST_CASES = 300  # of one box, which is otherwise too wide to be enclosed
 _NUMBERS = 40_000  # coefficients of one entry, in one batch
@@ -83,7 +83,7 @@ class Enclosure:
                     owner, like = owner[cases], like[:, cases]
                 values[node] = result
                 self.work += 3e-4
-            elif node.op == "spline":
+            elif node.op == "enclosed":  # by its own data, which is a spline or a polynomial
                 values[node], work = node.data(args[0])
                 self.work += work
             else:
@@ -101,6 +101,8 @@ class Enclosure:
 def _function(node: Node, args: list[Any], like: Taylor) -> Taylor:
     if node.op not in elementary.FUNCTIONS:  # a Python function, or a table at a moving index
         return like.constant(np.zeros((node.size, 1)), np.nan)
+    if node.op == "where" and not isinstance(args[0], Taylor):
+        return chosen(args[0] > 0, *(_as_model(arg, like) for arg in args[1:]))
     if node.op in ("minimum", "maximum"):
         args = [a if isinstance(a, Taylor) else elementary.finite_limits(a) for a in args]
     return elementary.FUNCTIONS[node.op](*(_as_model(arg, like) for arg in args))

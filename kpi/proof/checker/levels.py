@@ -4,9 +4,9 @@ W is a polynomial in y, where z = frame @ y, and the set lies within the cube |y
 boxes covers that cube but for a core, and cubes that halve in turn cover the core.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,15 @@ import numpy as np
 from kpi.numerics.arrays import Array
 from kpi.numerics.loop import SETTLED
 from kpi.proof.checker import elementary
-from kpi.proof.checker.bounds import Polynomial, highest, lowest_from
+from kpi.proof.checker.bounds import highest, lowest_from
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.system import System
 from kpi.proof.checker.taylor import EPS, Taylor, inverse, joined, solved, up
 
 LEAF = "."  # in a tree; any other mark is the digit of the axis along which a box is halved
 DEEPEST = 40  # halvings of one axis, within which centres and radii are exact
-_BATCH = 2048
+_BATCH, _NUMBERS = 2048, 500_000  # boxes, and coefficients, held at once
+Exempt = Callable[[Array, Array], Array]  # from boxes, to those that another argument covers
 
 
 class RejectedError(Exception):
@@ -48,14 +49,10 @@ class Lyapunov:
 
     system: System
     frame: Array
-    degree: int
-    coefficients: Array
+    form: Any  # a `Polynomial`, or a `Surface`
     order: int  # of the Taylor models
     gamma: float = np.inf
-
-    @cached_property
-    def polynomial(self) -> Polynomial:
-        return Polynomial(self.system.n, self.degree, self.coefficients)
+    middle: Array | float = 0.0  # of a funnel's cube
 
     @cached_property
     def space(self) -> Space:
@@ -66,17 +63,17 @@ class Lyapunov:
         return inverse(self.frame)
 
     def states(self, centre: Array, radius: Array) -> Taylor:
-        return self.frame @ Taylor.box(self.space, centre, radius)
+        return self.frame @ Taylor.box(self.space, centre, radius) + np.c_[self.middle]
 
     def value(self, centre: Array, radius: Array) -> Taylor:
-        return self.polynomial.on(self.space, centre, radius)[0]
+        return self.form.on(self.space, centre, radius)[0]
 
     def rates(self, centre: Array, radius: Array) -> Taylor:
         """What must be negative: dW/dt, or in a game the largest dW/dt - gamma^2 w'w can be.
 
         In a game the second entry has the running cost added.
         """
-        z, slope = self.states(centre, radius), self.polynomial.on(self.space, centre, radius)[1]
+        z, slope = self.states(centre, radius), self.form.on(self.space, centre, radius)[1]
 
         def along(velocity: Taylor) -> Taylor:
             return (slope * solved(self._inverse, velocity)).sum()
@@ -127,13 +124,15 @@ class Lyapunov:
 
     def encloses(self, z: Taylor, level: float) -> Array:
         """Whether each model's values all lie in the set."""
-        y = solved(self._inverse, z)
+        y = solved(self._inverse, z - np.c_[self.middle])
         low, high = y.bounds()
         inside: Array = np.all((low > -1) & (high < 1), axis=0)
-        if inside.any():
-            space = Space(self.system.n, min(self.degree, 2))
-            value = self.polynomial.on(space, y.terms[0][:, inside], y.radius()[:, inside])[0]
-            inside[inside] = value.bounds()[1][0] < level
+        space, radius, left = Space(self.system.n, 2), y.radius(), np.flatnonzero(inside)
+        batch = 1 + min(_NUMBERS // space.count(2), _BATCH)
+        for first in range(0, len(left), batch):
+            some = left[first : first + batch]
+            value = self.form.on(space, y.terms[0][:, some], radius[:, some])[0]
+            inside[some] = value.bounds()[1][0] < level
         return inside
 
 
@@ -167,19 +166,54 @@ class LevelSet:
         if not self.tree:
             require(self.core == 1 and self.level < function.rim(), "the set meets its cube")
             return
-        centres, radii = leaves(self.tree, function.system.n)
-        for first in range(0, centres.shape[1], _BATCH):
-            centre, radius = centres[:, first : first + _BATCH], radii[:, first : first + _BATCH]
-            floor, count = function.floor(centre, radius), centre.shape[1]
-            rest = ~((floor >= self.level) | in_core(centre, radius, self.core))
-            if rest.any():
-                centre, radius = centre[:, rest], radius[:, rest]
-                require(
-                    function.may_hold(centre, radius, floor[rest]),
-                    "the set may meet its cube or a state's limit, or W may be negative",
-                )
-                require(highest(function.rates(centre, radius)) < 0, "W may not fall on some box")
-            yield count
+        yield from _check_tree(function, self.level, self.tree, partial(in_core, core=self.core))
+
+
+@dataclass(frozen=True, eq=False)
+class Funnel:
+    """A set {W < level} in which W falls until a path is in the ``inner`` set."""
+
+    function: Lyapunov
+    level: float
+    tree: str
+    inner: LevelSet
+
+    def encloses(self, z: Taylor) -> Array:
+        """In this set or the inner one."""
+        function, inside = self.function, self.inner.encloses(z)
+        for turn in function.system.turns(z):
+            if not inside.all():
+                inside[~inside] = function.encloses(turn[:, ~inside], self.level)
+        return inside
+
+    @property
+    def centre(self) -> Core:
+        return self.inner.centre
+
+    def check(self) -> Iterator[int]:
+        yield from self.inner.check()
+        exempt = partial(in_set, self.function, self.inner)
+        yield from _check_tree(self.function, self.level, self.tree, exempt)
+
+
+def _check_tree(function: Lyapunov, level: float, tree: str, exempt: Exempt) -> Iterator[int]:
+    centres, radii = leaves(tree, function.system.n)
+    for first in range(0, centres.shape[1], _BATCH):
+        centre, radius = centres[:, first : first + _BATCH], radii[:, first : first + _BATCH]
+        floor, count = function.floor(centre, radius), centre.shape[1]
+        rest = ~((floor >= level) | exempt(centre, radius))
+        if rest.any():
+            centre, radius = centre[:, rest], radius[:, rest]
+            require(
+                function.may_hold(centre, radius, floor[rest]),
+                "the set may meet its cube or a state's limit, or W may be negative",
+            )
+            require(highest(function.rates(centre, radius)) < 0, "W may not fall on some box")
+        yield count
+
+
+def in_set(function: Lyapunov, inner: LevelSet, centre: Array, radius: Array) -> Array:
+    return inner.encloses(function.states(centre, radius))
 
 
 def in_core(centre: Array, radius: Array, core: float) -> Array:

@@ -12,12 +12,15 @@ import numpy as np
 
 from kpi.numerics.arrays import Array
 from kpi.proof.checker import elementary
+from kpi.proof.checker.space import Space
 from kpi.proof.checker.taylor import EPS, Taylor, entrywise, up
 
 _NUMBERS = 200_000  # coefficients held at once, and the most that one box may need
 _POWERS = np.arange(4)
 _CHOOSE = np.array([[math.comb(k, j) for k in range(4)] for j in range(4)], float)
 _GRAM = np.array([[(1 - (j + k) % 2) / (j + k + 1) for k in range(4)] for j in range(4)])
+# Six times the B-splines of a cell of length one, by power.
+UNIFORM = np.array([[1.0, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 _SLOPE = np.diag([1.0, 2.0, 3.0], 1)
 
 
@@ -142,3 +145,19 @@ def _along(matrices: Sequence[Array], block: Array) -> Array:
     for matrix in matrices:
         block = block.reshape(len(block), matrix.shape[-1], -1).mT @ matrix.mT
     return block.reshape(len(block), -1)
+
+
+class Surface:
+    """W as a spline on even knots over [-1, 1]^n. Its pieces are exact, so they join smoothly."""
+
+    def __init__(self, table: Array) -> None:
+        self.coefficients, self.cells = table, len(table) - 3
+        edges = np.arange(self.cells + 1.0)
+        firsts = np.r_[0, edges[:-1], self.cells - 1]
+        pieces = np.c_[firsts, firsts, np.tile(UNIFORM.ravel(), (len(firsts), 1))]
+        self._spline = Spline([edges] * table.ndim, [pieces] * table.ndim, table)
+
+    def on(self, space: Space, centre: Array, radius: Array) -> tuple[Taylor, Taylor]:
+        """W and its gradient on boxes."""
+        model = self._spline((Taylor.box(space, centre, radius) + 1) * (self.cells / 2))[0]
+        return model[:1], model[1:] * (self.cells / 2)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kpi.bases.grid import Grid
+from kpi.bases.polynomial import Polynomials
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
@@ -13,6 +14,7 @@ from kpi.numerics.graph import ELEMENTWISE, Node, join, make, variable
 from kpi.numerics.loop import Loop
 from kpi.numerics.spline import Axis
 from kpi.proof.checker import elementary
+from kpi.proof.checker.bounds import Polynomial
 from kpi.proof.checker.enclosure import Enclosure
 from kpi.proof.checker.splines import Spline
 from kpi.proof.checker.taylor import Taylor
@@ -33,7 +35,10 @@ def obstacle(answer: Answer) -> str | None:
     rig, given = problem.rig, problem.definition().keys() - {*_UNDERSTOOD.split(), *RIG_KEYS}
     # The rig is asked and not the keys, since it may have been learned from logs.
     given |= {key for key in ("sample_time", "delay", "uncertainty") if getattr(rig, key)}
-    given |= {"an observer"} if rig.observed else set()
+    # Sensors that agree with the state on the region may not do so beyond it.
+    (x,), (y,) = rig.measure.inputs, rig.measure.outputs
+    direct = y is x or (y.op == "join" and y.args == tuple(x))
+    given |= {"outputs or noise"} if rig.observed or not direct else set()
     if given:
         return (
             f"a loop with {', '.join(sorted(given))} cannot be proved. A proof covers one plant, "
@@ -74,19 +79,24 @@ class System:
 
     @cached_property
     def _law(self) -> Function:
-        """The exported law, but that a spline and its gradient are one operation."""
+        """The exported law, but that the gradient of a spline or a polynomial is one operation."""
         answer, basis = self.answer, self.answer.basis
-        if not isinstance(basis, Grid):
-            return answer.law
-        edges, pieces = zip(*((axis.edges, axis.pieces) for axis in basis.axes), strict=True)
-        spline = Spline(edges, pieces, basis.table(answer.vector))
-
-        def slope(z: Node) -> Node:
+        z = variable(self.n)
+        if isinstance(basis, Grid):
+            edges, pieces = zip(*((axis.edges, axis.pieces) for axis in basis.axes), strict=True)
+            spline = Spline(edges, pieces, basis.table(answer.vector))
             within = join(map(Axis.within_a_turn, basis.axes, z))
-            value = make("spline", (within,), spline, 1 + self.n)
-            return np.cosh(value[0] / basis.knee) * value[1:]
-
-        return Fitting(answer.problem, Loop(self.game, Function.of(slope, self.n))).law
+            value = make("enclosed", (within,), spline, 1 + self.n)
+            slope = np.cosh(value[0] / basis.knee) * value[1:]
+        elif (
+            isinstance(basis, Polynomials)
+            and basis.degree > 5
+            and np.abs(answer.vector).max() < 1e60
+        ):
+            slope = make("enclosed", (z,), Polynomial(self.n, basis.degree, answer.vector), self.n)
+        else:
+            return answer.law
+        return Fitting(answer.problem, Loop(self.game, Function([z], slope))).law
 
     def _graph(self, law: Function, pushes: int) -> Function:
         """From z, the periods, and the disturbances of 1 + ``pushes`` trials, to z' in each.
@@ -158,6 +168,11 @@ class System:
         periods = self.periods[:, None]
         turns = np.round((z.terms[0] - towards) / np.where(periods > 0, periods, np.inf))
         return z - z.constant(turns) * periods
+
+    def turns(self, z: Taylor) -> list[Taylor]:
+        """The same states as given, and turned towards the middle of the region."""
+        middle = self.frame.box.mean(axis=1, keepdims=True)
+        return [z, self.turned(z, middle)] if self.periods.any() else [z]
 
     @cached_property
     def affine_in_disturbances(self) -> bool:

@@ -12,17 +12,17 @@ from typing import Self
 import numpy as np
 
 from kpi.numerics.arrays import Array
-from kpi.proof.checker.levels import LevelSet
+from kpi.proof.checker.levels import Funnel, LevelSet
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.system import System
 from kpi.proof.checker.taylor import EPS, Taylor, inverse, solved, up
 
 MARGIN = 1e-6  # each box is followed this much larger, so that a state on its face is covered
 BATCH = 1024
-_MOST_STEPS = 2000
-_WIDEST = 0.5  # of a tube, as a share of the region, before it is given up
+_MOST_STEPS = 6000
+_WIDEST = 0.3  # of a tube, by the `ruler`, before it is given up
 _GROWTH = 0.01  # what a step's own error should add to the width
-_TURN = 0.25  # the most that a step should be, in the loop's shortest time constant
+_LEAST_TURN, _TURN = 0.03, 0.35  # the range of a step, in the loop's shortest time constant
 
 
 @dataclass
@@ -40,20 +40,31 @@ class _Tubes:
         return type(self)(*(getattr(self, field.name)[kept] for field in fields(self)))
 
 
-def follow(target: LevelSet, centres: Array, radii: Array) -> Iterator[tuple[Array, int]]:
+def ruler(target: LevelSet | Funnel) -> Array:
+    """Lengths are measured after this matrix, which makes the target about round.
+
+    Neither the target's cube nor the region is then longer than about one.
+    """
+    if not target.tree:  # so small a set says nothing of the paths' shape
+        return np.eye(target.function.system.n)
+    matrix = np.linalg.pinv(target.function.frame)
+    return matrix / max(np.linalg.norm(matrix, axis=1).max(), 1)
+
+
+def follow(target: LevelSet | Funnel, centres: Array, radii: Array) -> Iterator[tuple[Array, int]]:
     """For each step, the boxes that are now wholly in the set, and how many took the step.
 
     They have kept the limits on the way.
     """
     system, (count, n) = target.function.system, centres.shape
     generators = up(radii * (1 + MARGIN))[:, None] * np.eye(n)
-    blank = np.zeros((count, n, n))
+    blank, measure = np.zeros((count, n, n)), ruler(target)
     tubes = _Tubes(
         np.arange(count),
         centres.copy(),
         generators,
         np.zeros((count, n)),
-        radii.max(axis=1),
+        (radii @ np.abs(measure).T).max(axis=1),
         np.full(count, 1e-7),
         blank,
         blank,
@@ -61,14 +72,14 @@ def follow(target: LevelSet, centres: Array, radii: Array) -> Iterator[tuple[Arr
     for _ in range(_MOST_STEPS):
         if not len(tubes.index):
             break
-        swept, held = _advance(system, tubes)
+        swept, held = _advance(system, tubes, measure)
         inside = held & target.encloses(swept)
         yield tubes.index[inside], len(inside)
-        width = np.abs(tubes.generators).sum(axis=2).max(axis=1)
+        width = np.abs(measure @ tubes.generators).sum(axis=2).max(axis=1)
         tubes = tubes[~inside & (width < _WIDEST) & (tubes.step > 1e-13)]
 
 
-def _guess(system: System, tubes: _Tubes) -> tuple[list[Array], Array]:
+def _guess(system: System, tubes: _Tubes, measure: Array) -> tuple[list[Array], Array]:
     """A cubic path in a time that runs from -1 to 1, and the edges of a box around it."""
     start, h = tubes.centre, tubes.step[:, None]
     rates = [h * system.guess(start)]
@@ -79,21 +90,23 @@ def _guess(system: System, tubes: _Tubes) -> tuple[list[Array], Array]:
     square, cube = (last - first) / 8, (first + last) / 8 - move / 4
     path = [start + move / 2 - square, move / 2 - cube, square, cube]
 
-    axes = np.linalg.eigh(tubes.generators @ tubes.generators.mT)[1]
-    least = np.abs(axes.mT @ tubes.generators).sum(axis=2)
+    seen = measure @ tubes.generators
+    turn = np.linalg.eigh(seen @ seen.mT)[1]
+    axes, back = np.linalg.pinv(measure) @ turn, turn.mT @ measure
+    least = np.abs(back @ tubes.generators).sum(axis=2)
     least = 1.02 * least + 1e-5 * least.max(axis=1, keepdims=True) + 1e-13
-    least += 2 * h * np.abs(axes.mT @ tubes.drift).sum(axis=2)
-    spread, radii = _spreading(axes.mT @ tubes.jacobian @ axes * h[..., None]), least
-    for _ in range(4):
+    least += 2 * h * np.abs(back @ tubes.drift).sum(axis=2)
+    spread, radii = _spreading(back @ tubes.jacobian @ axes * h[..., None]), least
+    for _ in range(6):
         radii = least + 1.3 * _times(spread, radii)
     return path, axes * radii[:, None]
 
 
-def _advance(system: System, tubes: _Tubes) -> tuple[Taylor, Array]:
+def _advance(system: System, tubes: _Tubes, measure: Array) -> tuple[Taylor, Array]:
     """Try a step, and take it where it holds. It gives the states swept, and where it held."""
     n, h = system.n, tubes.step
-    path, edges = _guess(system, tubes)
-    space = Space(n + 1, 3 if n <= 3 else 2)
+    path, edges = _guess(system, tubes, measure)
+    space = Space(n + 1, 3 if n <= 12 else 2)
     unit = Taylor.box(space, np.zeros((n + 1, len(h))), np.ones((n + 1, len(h))))
     time, (c0, c1, c2, c3) = unit[n:], (unit.constant(c.T) for c in path)
     swept = ((c3 * time + c2) * time + c1) * time + c0 + edges @ unit[:n]
@@ -132,14 +145,16 @@ def _advance(system: System, tubes: _Tubes) -> tuple[Taylor, Array]:
     tubes.centre = np.where(held[:, None], sum(path), tubes.centre)
     tubes.dust = np.where(held[:, None], dust, tubes.dust)
     timed = sizes[0] + sizes[space.exponents[:, n] > 0].sum(axis=0) + rate.error
-    _adapt(tubes, edges, edges @ linear @ near, rest, timed.T, held)
+    lengths = np.linalg.norm(measure @ edges, axis=1)
+    added = (lengths * timed.T).max(axis=1) / np.maximum(lengths.max(axis=1), tubes.finest)
+    _adapt(tubes, edges, near, edges @ linear @ near, rest, added, held)
     return swept, held
 
 
 def _adapt(
-    tubes: _Tubes, edges: Array, linear: Array, rest: Array, timed: Array, held: Array
+    tubes: _Tubes, edges: Array, near: Array, linear: Array, rest: Array, added: Array, held: Array
 ) -> None:
-    """The next guesses. ``timed`` is the part of ``rest`` that a shorter step would lessen."""
+    """The next guesses. ``added`` is the share of the width that a shorter step would lessen."""
     h, known = tubes.step, rest.max(axis=1) < 1e3
     mask = known[:, None, None]
     tubes.jacobian = np.where(
@@ -148,13 +163,12 @@ def _adapt(
     tubes.drift = np.where(
         mask, edges * np.minimum(rest, 1)[:, None] / h[:, None, None], tubes.drift
     )
-    square = np.abs(tubes.jacobian) @ np.abs(tubes.jacobian)
-    fastest = (square @ square).sum(axis=2).max(axis=1) ** 0.25
-    lengths = np.linalg.norm(edges, axis=1)
-    added = (lengths * timed).max(axis=1) / np.maximum(lengths.max(axis=1), tubes.finest)
+    seen = np.abs(near @ tubes.jacobian @ edges)
+    fastest = np.linalg.matrix_power(seen, 8).sum(axis=2).max(axis=1) ** 0.125
     factor = np.clip(np.sqrt(_GROWTH / added), 0.3, np.where(added < 1e-4, 30, 1.5))
     factor = np.where(held, factor, np.where(known, np.minimum(factor, 0.7), 0.2))
-    tubes.step = np.minimum(h * factor, _TURN / fastest)
+    least = np.where(held, np.minimum(h, _LEAST_TURN / fastest), 0)
+    tubes.step = np.clip(h * factor, least, _TURN / fastest)
 
 
 def _reduced(generators: Array, box: Array) -> Array:

@@ -5,42 +5,48 @@ import numpy as np
 from kpi.numerics.arrays import Array
 from kpi.proof.checker import tubes
 from kpi.proof.checker.file import MOST_TUBES
-from kpi.proof.checker.levels import LevelSet, halves
+from kpi.proof.checker.levels import Funnel, LevelSet, halves
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.taylor import Taylor
 from kpi.proof.search.budget import Budget
 from kpi.proof.search.paths import Simulator
 
-_AROUND_A_START = 1e-4, 1e-6, 1e-8  # the half-widths tried; a tube is as accurate as it is thin
-_FIRST_WIDTH = 0.12  # that a tube is expected to reach, if it is to be tried
+_AROUND_A_START = (
+    1e-4,
+    1e-5,
+    1e-6,
+    1e-8,
+)  # the half-widths tried; a tube is as accurate as it is thin
+_FIRST_WIDTH = 0.06  # that a tube is expected to reach, if it is to be tried
 _NEGLIGIBLE = 2e-5  # of the region
 _FINEST = 2.0**-14  # half-width of a box
 _COARSEST_LOST = 2.0**-6  # up to which a box is given up because its centre is lost
 
 
-def _arrive(target: LevelSet, centres: Array, radii: Array, budget: Budget) -> Array:
+def _arrive(
+    target: LevelSet | Funnel, centres: Array, radii: Array, budget: Budget, alike: int = 1
+) -> Array:
+    """Of each ``alike`` boxes in a row, one is enough."""
     arrived = np.zeros(len(centres), bool)
     for boxes, count in tubes.follow(target, centres, radii):
         arrived[boxes] = True
-        budget.spend(8e-4 + 1e-6 * count * centres.shape[1] ** 2)
-        if not budget.left:
+        budget.spend(1.5e-3 + 1.5e-6 * count * centres.shape[1] ** 2)
+        if not budget.left or arrived.reshape(-1, alike).any(axis=1).all():
             break
     return arrived
 
 
-def around_starts(target: LevelSet, starts: Array, budget: Budget) -> tuple[Array, Array]:
-    centres, radii = [starts[:0]], [starts[:0]]
-    for radius in _AROUND_A_START:
-        if len(starts):
-            arrived = _arrive(target, starts, np.full(starts.shape, radius), budget)
-            centres.append(starts[arrived])
-            radii.append(np.full(centres[-1].shape, radius))
-            starts = starts[~arrived]
-    return np.vstack(centres), np.vstack(radii)
+def around_starts(target: LevelSet | Funnel, starts: Array, budget: Budget) -> tuple[Array, Array]:
+    kinds = len(_AROUND_A_START)
+    centres = np.repeat(starts, kinds, axis=0)
+    radii = np.tile(_AROUND_A_START, len(starts))[:, None] + 0 * centres
+    arrived = _arrive(target, centres, radii, budget, kinds).reshape(-1, kinds)
+    first = (arrived & (arrived.cumsum(axis=1) == 1)).ravel()
+    return centres[first], radii[first]
 
 
 def over_region(
-    target: LevelSet, simulator: Simulator, budget: Budget
+    target: LevelSet | Funnel, simulator: Simulator, budget: Budget
 ) -> tuple[Array, Array, Array]:
     """The centres and radii of the boxes proved, largest first, and centres that seem lost."""
     region, n = target.function.system.frame.box, simulator.n
@@ -78,7 +84,7 @@ def over_region(
         centre, radius = boxes[:, :n].T, boxes[:, n : 2 * n].T
         boxes = boxes[~target.encloses(Taylor.box(Space(n, 1), centre, radius))]
         if len(boxes):
-            arrives, stretch = simulator.stretch(neighbours, boxes[:, :n])
+            arrives, stretch = simulator.stretch(neighbours, boxes[:, :n], tubes.ruler(target))
             boxes[:, -n:] = np.where(arrives[:, None], stretch, 1 / whole)
             narrow = arrives & (widths(boxes).sum(axis=1) <= boxes[:, 2 * n])
             hopeless = ~arrives & (widths(boxes).max(axis=1) <= _COARSEST_LOST)

@@ -10,6 +10,7 @@ import numpy as np
 
 from kpi.numerics.arrays import Array, dots
 from kpi.numerics.monomials import level, raised
+from kpi.proof.checker.bounds import Polynomial
 from kpi.proof.checker.levels import Lyapunov
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.system import System
@@ -18,6 +19,7 @@ _ROOM = 1.4  # the cube, over the farthest that the paths go
 _INSIDE, _OUTSIDE = 0.85, 1.1  # what W is asked to stay below at a start, and above outside
 _PULL = 0.02  # the weight of a start, against 1 for a point where W must fall
 _THINNEST = 0.004  # margin by which W is asked to fall, as a share of a brisk rate
+_RIDGE = 1e-3, 1.0  # among many states, samples are too sparse to hold a polynomial down alone
 _ROUNDS = 7
 
 
@@ -73,7 +75,7 @@ class Fitter:
         slack = -self._measure(w, near[-1000:])[1]
         self.margin = float(np.clip(0.4 * np.quantile(slack, 0.01), _THINNEST, 0.08))
         falling = np.vstack([near, self._some(paths, 3000 + 10 * count)])
-        outside = np.vstack([self._some(shape.lost @ self.to_y, 500), self._rim(500)])
+        outside = np.vstack([self._some(shape.lost @ self.to_y, 500), self._rim(500 + 10 * count)])
         either, scored = np.empty((0, n)), scored @ self.to_y
         best = -1.0, w, 0.0
         for _ in range(_ROUNDS):
@@ -92,8 +94,8 @@ class Fitter:
             outside = np.vstack([outside, self._some(y[short & barred], 500)])
             either = np.vstack([either, self._some(y[short & ~barred], 1500)])
         share, w, top = best
-        w = shape.storage * w[n + 1 :]
-        function = Lyapunov(self.system, self.frame, self.degree, w, self.order, shape.gamma)
+        polynomial = Polynomial(n, self.degree, shape.storage * w[n + 1 :])
+        function = Lyapunov(self.system, self.frame, polynomial, self.order, shape.gamma)
         return Fit(function, shape.storage * top, share)
 
     def _some(self, rows: Array, count: int) -> Array:
@@ -173,7 +175,7 @@ class Fitter:
         scale = 0.1 / self.margin / brisk
         low = self.size / dots(y, y)  # W times this is about 1 for a round W
         ridge = 1e-6 * (np.mean(values**2, axis=0) + 1e-3 * np.mean(outside**2, axis=0)) * len(y)
-        ridge = 1e-3 * ridge + 1e-12
+        ridge = _RIDGE[self.n > 4] * ridge + 1e-12
 
         def hinges(w: Array) -> tuple[float, list[Array], Array]:
             value, pulls = values @ w, along @ w

@@ -7,15 +7,18 @@ import numpy as np
 
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
-from kpi.numerics.graph import Node, join
+from kpi.numerics.graph import Node, apply, join, lookup
 from kpi.numerics.integrator import Flow, integrate
 from kpi.numerics.loop import SETTLED
-from kpi.proof.checker.levels import LevelSet
+from kpi.proof.checker.levels import Funnel, LevelSet
+from kpi.proof.checker.space import Space
 from kpi.proof.checker.system import System
+from kpi.proof.checker.taylor import Taylor
 from kpi.proof.search.budget import Budget
 
 _ESCAPED = 1e4
 _NUDGE = 1e-5
+_PIXELS = {1: 256, 2: 100, 3: 24}  # along each axis of the picture of a set, at which paths stop
 
 
 @dataclass(frozen=True)
@@ -71,29 +74,33 @@ class Simulator:
             suspects = suspects[~runs.settled & ~runs.barred]
         return suspects[0] if len(suspects) else None
 
-    def neighbours(self, target: LevelSet) -> Function:
-        """The system of a path and n others beside it, until the first is well within the set."""
-        function, n = target.function, self.n
-        to_y, polynomial = np.linalg.inv(function.frame), function.polynomial
+    def neighbours(self, target: LevelSet | Funnel) -> Function:
+        """The system of a path and n others beside it, until the first is within the set."""
+        function, n, side = target.function, self.n, _PIXELS[self.n]
+        pixels = (np.indices([side] * n).reshape(n, -1) * 2 + 1) / side - 1
+        states = Taylor.box(Space(n, 1), pixels, np.full(pixels.shape, 0.5 / side))
+        picture = target.encloses(function.frame @ states + np.c_[function.middle]) - 0.5
+        to_y = np.linalg.inv(function.frame)
 
         def system(rows: Node) -> Node:
             z = rows[:n]
-            y = to_y @ self.system.frame.wrap(z)
-            value = polynomial.coefficients[1:] @ join(polynomial.space.levels(y))
-            inside = np.minimum(0.8 * target.level - value, 1 - abs(y).max())
+            y = to_y @ (self.system.frame.wrap(z) - function.middle)
+            pixel = np.floor((y + 1) * (side / 2)) @ side ** np.arange(n)[::-1]
+            home = SETTLED - abs(self.system.frame.wrap(z)).max()
+            inside = join([apply("minimum", lookup(picture, pixel), 1 - abs(y).max()), home]).max()
             rates = [self.velocity(rows[k * n : (k + 1) * n]) for k in range(n + 1)]
             return join([*rates, join([inside, self._beyond(z)]).max()])
 
         return Function.of(system, n * (n + 1))
 
-    def stretch(self, neighbours: Function, starts: Array) -> tuple[Array, Array]:
+    def stretch(self, neighbours: Function, starts: Array, ruler: Array) -> tuple[Array, Array]:
         """Whether each start gets to the set, and the most that each axis is stretched."""
         n = self.n
         rows = (starts[:, None] + _NUDGE * np.eye(n + 1, n, -1)).reshape(len(starts), -1)
         flow = self._integrate(neighbours, rows, 1, True)
         assert flow.paths is not None
         points = flow.paths.values.reshape(-1, n + 1, n)
-        apart = np.abs(points[:, 1:] - points[:, :1]).max(axis=2) / _NUDGE
+        apart = np.abs((points[:, 1:] - points[:, :1]) @ ruler.T).max(axis=2) / _NUDGE
         most = np.maximum.reduceat(apart, np.flatnonzero(np.diff(flow.paths.start, prepend=-1)))
         ends = flow.values[:, :n]
         within = ((ends > self.bounds[0]) & (ends < self.bounds[1])).all(axis=1)

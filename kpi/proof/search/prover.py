@@ -1,8 +1,9 @@
 """The order of the search: near rest, a fitted set, the gain, the named starts, the rest."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import accumulate
+from operator import itemgetter
 
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
@@ -10,24 +11,28 @@ from scipy.linalg import solve_continuous_lyapunov
 from kpi.numerics.arrays import Array
 from kpi.numerics.monomials import level
 from kpi.numerics.points import corners
+from kpi.proof.checker.bounds import Polynomial
 from kpi.proof.checker.certificate import Certificate
-from kpi.proof.checker.file import MOST_STATES
-from kpi.proof.checker.levels import LevelSet, Lyapunov
+from kpi.proof.checker.file import MOST_STATES, MOST_TERMS
+from kpi.proof.checker.levels import Funnel, LevelSet, Lyapunov, RejectedError
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.system import System
 from kpi.proof.checker.taylor import Taylor
 from kpi.proof.search import covering
-from kpi.proof.search.bisection import around_rest, bisect
+from kpi.proof.search.bisection import around_rest, bisect, widen
 from kpi.proof.search.budget import Budget
 from kpi.proof.search.fit import Fit, Fitter, Shape
+from kpi.proof.search.funnel import AMPLE, FunnelFitter
 from kpi.proof.search.paths import Runs, Simulator
+from kpi.solvers import progress
 
 _FEW_STATES = 3  # up to which tubes can cover a region
-_WORK = 30.0, 170.0  # seconds, for few states and for more
+_WORK = 35.0, 120.0  # seconds, for few states and for more
 _STARTS = 2000
-_MOST_TERMS = 220  # of W
-_ORDERS = {1: 6, 2: 5, 3: 4, 4: 4, 5: 4, 6: 4}  # of the Taylor models, by the number of states
-_SHARES = 1.0, 0.8, 0.5, 0.2, 0.05  # of the starts that settle, which a fit may aim at
+_NEARLY = 0.985  # of the starts that settle: tubes are the cheaper way to the rest
+_DEGREES = {1: (2, 4), 2: (2, 4, 6), 3: (2, 4, 6), 4: (2, 4, 6), 5: (2, 4), 6: (2, 4)}  # of W
+_ORDERS = {1: 6, 2: 5, 3: 4, 4: 4, 5: 4, 6: 3}  # of the Taylor models, by the number of states
+_SHARES = 1.0, 0.85, 0.5, 0.2, 0.05  # of the starts that settle, which a fit may aim at
 _STORAGES = 2.5, 6.0, 1.4  # the level of the storage function, over the costliest start's value
 _GAMMAS = 1.0, 1.1, 1.5, 3.0  # tried in turn, as multiples of the problem's
 
@@ -40,7 +45,7 @@ class Outcome:
 
 
 def search(system: System, named: Array, effort: float) -> Outcome:
-    """``named`` holds rows z."""
+    """``named`` holds rows z. What it returns has passed the checker."""
     n, none = system.n, np.empty((0, system.n))
     budget = Budget(system, effort * _WORK[n > _FEW_STATES])
     rng, box = np.random.default_rng(0), system.frame.box
@@ -48,47 +53,62 @@ def search(system: System, named: Array, effort: float) -> Outcome:
     simulator, notes = Simulator(system, starts, budget), []
     budget.begin("near the equilibrium")
     local = _local_form(system)
-    settling = None if local is None else _near_rest(system, local)
-    if local is None or settling is None:
+    least = None if local is None else _near_rest(system, local)
+    if local is None or least is None:
         notes.append(
             "The loop could not be shown to be stable at the equilibrium. That takes a "
             "linearisation that is strictly stable, and no jump there, such as dry friction has."
+            if local is None or system.game.friction or np.all(system.game.plant.affine)
+            else "The inputs do not enter affinely, so the law searches for its control, and kpi "
+            "could not bound that search."
         )
         return Outcome(Certificate(system, None, None, none, none), None, notes)
 
-    storage, suspects, (centres, radii) = None, none, (none, none)
+    settling: LevelSet | Funnel = least
+    storage, suspects, centres, radii = None, none, none, none
     if n <= MOST_STATES:
-        budget.begin("fitting a set")
         runs = simulator.run(starts, record=True)
         suspects = starts[~runs.settled & ~runs.barred]
         shapes = [*_shapes(system, starts, runs, local)]
-        part = (0.4 if n <= _FEW_STATES else 0.9) / (2 if system.p else 1)
-        fit = _best_fit(system, iter(shapes), starts, budget)
-        budget.begin("proving the set")
-        found = fit and bisect(fit.function, fit.level, budget, part * budget.left)
-        if found and _share(found, starts) >= _share(settling, starts):
-            settling = found
         if system.p and system.affine_in_disturbances:
             budget.begin("proving the gain")
             storage = _gain(system, shapes, starts, budget)
+        budget.begin("proving a set")
+        inner = _level_set(system, shapes, starts, budget, 0.1 * n if n <= _FEW_STATES else 0.95)
+        settling = inner = (
+            inner if inner and _share(inner, starts) >= _share(least, starts) else least
+        )
+        affordable = n < _FEW_STATES or (n == _FEW_STATES and budget.left > AMPLE)
+        if affordable and _share(inner, starts) < _NEARLY * runs.settled.mean():
+            budget.begin("widening the set")
+            settling = _funnel(inner, starts, runs, budget)
     if system.p and storage is None:
         notes.append(_why_no_gain(system))
 
-    budget.begin("following the named starts")
     left = named[~settling.encloses(_points(named))] if len(named) else named
     if len(left):
-        budget.total += effort * _WORK[n > _FEW_STATES] / 2 - min(budget.left, budget.total / 2)
+        budget.begin("following the named starts")
+        budget.total += max(budget.total / 2 - budget.left, 0)
         runs = simulator.run(left)
         suspects = np.vstack([suspects, left[~runs.settled & ~runs.barred]])
         centres, radii = covering.around_starts(settling, left[runs.settled], budget)
     if n <= _FEW_STATES:
         budget.begin("following the rest of the region")
+        if isinstance(settling, Funnel):  # what a funnel leaves is hard, and tubes gain little
+            budget.total = min(budget.total, budget.spent + budget.total / 5)
         *boxes, lost = covering.over_region(settling, simulator, budget)
         centres, radii = np.vstack([centres, boxes[0]]), np.vstack([radii, boxes[1]])
         if len(lost := lost[:: 1 + len(lost) // 200]):
             runs = simulator.run(lost)
             suspects = np.vstack([suspects, lost[~runs.settled & ~runs.barred]])
+
     certificate = Certificate(system, settling, storage, centres, radii)
+    try:
+        for count in accumulate(certificate.check()):
+            progress.report(f"checking, {count:,} boxes have passed")
+    except RejectedError as reason:
+        certificate = Certificate(system, None, None, none, none)
+        notes.append(f"The checker refused what the search found, since {reason}.")
     if (budget.reached or not budget.left) and certificate.share < 1:
         notes.append("The bound on the work was reached. A higher effort may prove more.")
     return Outcome(certificate, simulator.counterexample(suspects), notes)
@@ -98,7 +118,7 @@ def _points(z: Array) -> Taylor:
     return Taylor(Space(z.shape[1], 1), z.T[None], 0.0)
 
 
-def _share(found: LevelSet, starts: Array) -> float:
+def _share(found: LevelSet | Funnel, starts: Array) -> float:
     return float(found.encloses(_points(starts)).mean())
 
 
@@ -120,8 +140,9 @@ def _local_form(system: System) -> Array | None:
 def _near_rest(system: System, form: Array) -> LevelSet | None:
     """The largest ellipsoid of this form that the shells alone can prove."""
     values, vectors = np.linalg.eigh(form)
+    order = max(k for k in (2, 3, 4) if k == 2 or Space(system.n, k).count(k) <= MOST_TERMS)
     frame, (i, j) = 4 * vectors * np.sqrt(values[0] / values), level(system.n, 2).factors.T
-    function = Lyapunov(system, frame, 2, 1.0 * (i == j), 2)
+    function = Lyapunov(system, frame, Polynomial(system.n, 2, 1.0 * (i == j)), order)
     found = around_rest(function, 1.0)
     if found is None:
         return None
@@ -149,20 +170,50 @@ def _shapes(system: System, starts: Array, runs: Runs, local: Array) -> Iterator
         yield Shape(axes, moved[wanted], passed, starts[~runs.settled], local, share * fit.mean())
 
 
-def _best_fit(system: System, shapes: Iterator[Shape], starts: Array, budget: Budget) -> Fit | None:
-    """A fit must gain clearly over one of lower degree, which is cheaper to prove."""
-    n, best, end = system.n, None, budget.spent + 0.25 * budget.left
-    degrees = [d for d in (2, 4, 6, 8, 10) if math.comb(n + d, d) <= _MOST_TERMS]
-    for shape in shapes:
-        for degree in degrees:
-            if budget.spent > end or (best and best.share >= min(shape.aim - 0.02, 0.98)):
-                return best
-            fitter = Fitter(system, shape, degree, _ORDERS[n])
-            fit = fitter.fit(system.frame.wrap(starts))
-            budget.spend(fitter.work)
-            if fit.level > 0 and (best is None or fit.share > best.share * 1.02):
-                best = fit
-    return best
+def _level_set(
+    system: System, shapes: Iterable[Shape], starts: Array, budget: Budget, part: float
+) -> LevelSet | None:
+    """Fit until one is good enough or a third of this part of the budget is gone, and prove it."""
+    n, fits, began, allowed = system.n, list[Fit](), budget.spent, part * budget.left
+
+    def merit(fit: Fit) -> float:  # a lower degree is cheaper to prove
+        return fit.share * 0.9995**fit.function.form.space.order
+
+    for shape, degree in ((shape, d) for shape in shapes for d in _DEGREES[n]):
+        enough = shape.aim * (_NEARLY if shape.gamma == np.inf else 0.998)
+        if fits and (budget.spent > began + allowed / 3 or max(f.share for f in fits) >= enough):
+            break
+        fitter = Fitter(system, shape, degree, _ORDERS[n])
+        fit = fitter.fit(system.frame.wrap(starts))
+        budget.spend(fitter.work)
+        if fit.level > 0:
+            fits.append(fit)
+    found = []
+    for fit in sorted(fits, key=merit, reverse=True)[:3]:
+        left = max(began + allowed - budget.spent, allowed / 10)
+        if proved := bisect(fit.function, fit.level, budget, left):
+            found.append((_share(proved, starts), proved))
+            if found[-1][0] >= fit.share / 2 or budget.spent > began + allowed:
+                break
+    return max(found, key=itemgetter(0))[1] if found else None
+
+
+def _funnel(inner: LevelSet, starts: Array, runs: Runs, budget: Budget) -> LevelSet | Funnel:
+    """The widest that is proved. Where the proof of a fit fails, the fit is mended."""
+    paths = runs.flow.paths
+    assert paths is not None
+    points = paths.values[runs.settled[paths.start], :]
+    times = paths.time[runs.settled[paths.start]][~inner.encloses(_points(points))]
+    fitter = FunnelFitter(inner, starts[runs.settled], points, np.quantile(times, 0.9), budget)
+    widest: tuple[float, LevelSet | Funnel] = _share(inner, starts), inner
+    while budget.left > 0.05 * budget.total:
+        function, level = fitter.fit(0.8 * budget.left)
+        funnel, failed = widen(inner, function, level, budget, budget.left)
+        widest = max(widest, (_share(funnel, starts), funnel), key=itemgetter(0))
+        if not len(failed) or funnel.level > level - 0.1:
+            break
+        fitter.add(failed)
+    return widest[1]
 
 
 def _gain(system: System, shapes: list[Shape], starts: Array, budget: Budget) -> LevelSet | None:
@@ -174,10 +225,9 @@ def _gain(system: System, shapes: list[Shape], starts: Array, budget: Budget) ->
             for multiple in _STORAGES if top > 0 else ():
                 yield replace(shape, gamma=gamma, storage=float(multiple * top))
 
-    for multiple in _GAMMAS:
-        fit = _best_fit(system, scaled(multiple * answer.problem.gamma), starts, budget)
-        found = fit and bisect(fit.function, fit.level, budget, 0.5 * budget.left)
-        if found:
+    for number, multiple in enumerate(_GAMMAS, start=1):
+        gamma = multiple * answer.problem.gamma
+        if found := _level_set(system, scaled(gamma), starts, budget, 0.4 / number):
             return found
     return None
 
