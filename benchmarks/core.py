@@ -152,7 +152,8 @@ def pendulum_optima(count: int, rays: int = 12_000) -> tuple[Any, Any]:
     points = np.vstack(passed)
     tree, chosen = KDTree(points[:, :2]), []
     for target in np.random.default_rng(0).uniform([-3.1, -1], [3.1, 1], (count, 2)):
-        near = points[tree.query_ball_point(target, 0.04 * (12_000 / rays) ** 0.5)]
+        reach = tree.query(target)[0] + 0.04 * (12_000 / rays) ** 0.5
+        near = points[tree.query_ball_point(target, reach)]
         there = near[:, 4] + np.sum(near[:, 2:4] * (target - near[:, :2]), axis=1)
         chosen.append(near[there.argmin()])
     return np.array(chosen)[:, :2], np.array(chosen)[:, 4]

@@ -216,7 +216,7 @@ def _value(solution: Answer) -> Figure:
     marks = (
         ("equilibrium", problem.frame.rest, 0.0, "o"),
         (
-            f"least V: {value[least]:.3g}",
+            f"least V: {value[least] * (abs(value[least]) > 1e-12 * np.nanmax(value)) + 0:.3g}",
             game.frame.to_user(z[least]),
             value[least],
             "x",

@@ -24,7 +24,8 @@ _LONGEST_GAIN = 40  # operands of an entry of the gain that a law is written out
 
 def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
     settings, game, record = result.settings, problem.game, basis.record()
-    kind = " and ".join(f"{key} {record[key]}" for key in basis.KEYS)
+    named = record | (settings["basis"] if isinstance(settings.get("basis"), dict) else {})
+    kind = " and ".join(f"{key} {named[key]}" for key in basis.KEYS)
     how = f"by the {settings.get('solver')} solver"
     if settings.get("sampling"):
         how = f"with the {settings.get('generator')} generator, sampling the {settings['sampling']}"

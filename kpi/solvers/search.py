@@ -13,7 +13,6 @@ from kpi.problem.family import draw_starts
 from kpi.problem.model import Model
 from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate, check_pointwise
-from kpi.solvers.grid.layout import grid_first
 from kpi.solvers.judge import Judge, Score
 from kpi.solvers.obstacles import design_for
 from kpi.solvers.settings import Method
@@ -24,7 +23,7 @@ EXACT = 1e-6  # a residual under this leaves nothing to improve
 _TOLERANCES = 3e-5, 3e-4  # on the gap, for up to three states, and for more or a callback
 _NEAR = 1e-3, 1.5e-2  # likewise, the gap that is not worth another kind of solver
 _VALUE_ERROR = 1.5  # times the tolerance: asked of V itself too, for one or two states
-_WORST_GAP = 0.03  # the same from one start
+_WORST_GAP = 0.1  # the same from one start
 _STARTS = 300, 48  # on which candidates are judged: for few states, and for many
 
 
@@ -107,7 +106,8 @@ class Search:
         tolerance = self.tolerance
         if not (best.resisted.all() and best.sound):
             return False
-        exact_value = best.mismatch < _VALUE_ERROR * tolerance or not grid_first(self.problem)
+        rough = self.game.n > 2 or self.game.foreign
+        exact_value = rough or best.mismatch < _VALUE_ERROR * tolerance
         return best.residual < EXACT or (best.gap < tolerance and exact_value)
 
     def _record(self, used: dict[str, Any], status: Status, **seen: Any) -> None:

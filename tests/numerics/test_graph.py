@@ -36,6 +36,7 @@ def differences(function, x):
     return np.stack(columns, axis=2).reshape(len(x), -1) / 2e-6
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("op", ELEMENTWISE)
 def test_the_machine_agrees_with_numpy(op):
     x = np.vstack([points(op), [[np.nan, 0.5, 0.5], [0.5, np.nan, 0.5]]])
