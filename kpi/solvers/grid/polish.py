@@ -44,7 +44,8 @@ class Polish:
         slope = basis.slope(table.coefficients)
         used = {"tolerance": search.tolerance, "max_iterations": search.settings.max_iterations}
         needed = _with_neighbours(values.reshape(basis.shape) < _NEEDED * seen.max()).ravel()
-        kept = None
+        # Finer nodes take the iteration further, unless these are the user's own.
+        kept, enough = None, search.tolerance * (3 if search.settings.basis else 30)
         for _ in range(limit):
             moves = self._moves(Loop(search.game, slope, adversary=True), nodes[needed])
             cost, ends = _better(table, moves, kept) if kept and not search.game.p else moves
@@ -59,7 +60,7 @@ class Polish:
             # Policy iteration is Newton's method, so what is left is far less than the last change.
             self._error = float(np.mean(np.abs(seen - old)) / (np.mean(seen) or 1.0))
             yield Candidate(basis, [table.coefficients], [*changes], [*residuals], dict(used))
-            if self._error < 30 * search.tolerance or self.spent > budget:
+            if self._error < enough or self.spent > budget:
                 return
         if search.settings.max_iterations:
             raise SolveError(
