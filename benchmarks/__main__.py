@@ -18,6 +18,7 @@ NAMES = (
     "gallery",
     "many_states",
     "refutation",
+    "pairs",
 )
 
 if __name__ == "__main__":

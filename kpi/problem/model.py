@@ -17,7 +17,7 @@ from kpi.problem.angles import check_periodic
 from kpi.problem.conserved import drawn_to, sphere_note, unit_spheres
 from kpi.problem.equilibrium import check_in_region, solve_rest
 from kpi.problem.names import check_names
-from kpi.problem.plant import check_finite, refuse_poles
+from kpi.problem.plant import check_finite, refuse_jumps, refuse_poles
 from kpi.problem.probes import probe_inputs, probe_states
 from kpi.problem.rest_points import RestPoints
 from kpi.problem.schema import CostKeys, ProblemKeys, plain
@@ -42,6 +42,10 @@ class Model:
         self.folder = (source.parent if source else Path()).absolute()
         with at(source), np.errstate(all="ignore"):
             keys = self.keys = with_files_read(ProblemKeys.checked(given), self.folder)
+            if function is not None and keys.data is not None:
+                raise InputError(
+                    "data: a plant given as a function cannot be learned. Leave it out."
+                )
             check_names(keys)
             self.states, self.controls = tuple(keys.states), tuple(keys.controls)
             self.disturbances = tuple(keys.disturbances)
@@ -56,7 +60,7 @@ class Model:
             self.running_cost, self.separable = cost.running, cost.separable
             self.state_cost, self.control_weight = cost.state, cost.control_weight
             self.cross_weight = cost.cross_weight
-            place = "cost.state" if isinstance(keys.cost, CostKeys) else "cost"
+            place = "cost" if self.cost_is_joint else "cost.state"
             check_periodic(cost.running, [place], self.frame.angles, self.states, probes, controls)
             self.rig = read_rig(keys, self.scope, probes, learned, function is not None)
             self.exact_value = parts.read_exact_value(keys, self.scope, probes)
@@ -84,6 +88,9 @@ class Model:
         with at("starts"):
             self.starts = None if keys.starts is None else read_starts(keys.starts, scope, n)
         self._set_point = parts.read_set_point(keys, scope)
+        if keys.data and self.learned is None and self.cost_is_joint:
+            # The cost is zero at one trim, which a learned trim would only come near.
+            self._set_point[n:] = np.nan_to_num(self._set_point[n:])
         self.given_trim, rest = self._set_point[n:], np.nan_to_num(self._set_point[:n])
         self.boxed = keys.region is not None
         if self.boxed:
@@ -121,6 +128,7 @@ class Model:
             check_finite(plant, self.states, probes, resting)
             places = [f"dynamics.{name}" for name in self.states]
             check_periodic(plant.rate, places, self.frame.angles, self.states, probes, inputs)
+            refuse_jumps(plant, names, probes, resting)
             if self.function is None:
                 refuse_poles(plant, names + self.disturbances, probes, inputs)
         self.solved_plant, where = self.known_plant, (self.frame, self.limits)
@@ -139,6 +147,11 @@ class Model:
     @property
     def _input_limits(self) -> Array:
         return np.vstack([self.limits, np.tile([-np.inf, np.inf], (len(self.disturbances), 1))])
+
+    @property
+    def cost_is_joint(self) -> bool:
+        """Whether the cost was given as one expression or function, and not as q and R."""
+        return not isinstance(self.keys.cost, CostKeys)
 
     @property
     def coded(self) -> bool:

@@ -18,6 +18,7 @@ from kpi.problem.structure import degrees
 from kpi.problem.symbols import INPUTS, STATES, from_graph, variables, written_length
 
 _LONGEST = 1000  # operands of a rate that is written out
+_NUDGES = 1e-7, 1e-10  # of a control: a rate that changes as much under both has a jump
 
 
 class Plant:
@@ -90,6 +91,24 @@ def check_finite(plant: Plant, states: Sequence[str], probes: Array, inputs: Arr
             f"dynamics.{states[column]}: not finite at {point_text(states, probes[row])}, which "
             "is in the region. Shrink the region, or mend the equation."
         )
+
+
+def refuse_jumps(plant: Plant, names: Sequence[str], probes: Array, resting: Array) -> None:
+    """A rate that jumps as a control passes its trim, where any loop would chatter for ever.
+
+    ``names`` are those of the states and then the controls. The first probe is the equilibrium.
+    """
+    n = probes.shape[1]
+    size = np.abs(plant.rate(probes, np.tile(resting, (len(probes), 1)))).max(axis=0)
+    for k in np.flatnonzero(~plant.affine[: len(names) - n]):
+        steps = np.outer(_NUDGES, np.eye(len(resting))[k]) * (abs(resting[k]) or 1)
+        above, below = (plant.rate(probes[[0, 0]], resting + s) for s in (steps, -steps))
+        wide, narrow = np.abs(above - below)
+        if (jumps := narrow > np.maximum(0.9 * wide, 1e-9 * size)).any():
+            raise InputError(
+                f"dynamics.{names[jumps.argmax()]}: jumps as {names[n + k]} passes its trim "
+                f"{resting[k]:g}, so the control would chatter. Smooth the jump, as with tanh."
+            )
 
 
 def refuse_poles(plant: Plant, names: Sequence[str], probes: Array, inputs: Array) -> None:

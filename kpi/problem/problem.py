@@ -36,8 +36,6 @@ class Problem:
         """
         if not callable(dynamics):
             raise InputError("dynamics: expected a function. For equations, use kpi.Problem(...).")
-        if "data" in keys:
-            raise InputError("data: a plant given as a function cannot be learned. Leave it out.")
         return cls._around(Model(keys, function=dynamics))
 
     @classmethod

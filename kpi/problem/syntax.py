@@ -33,6 +33,12 @@ def names_in(text: str | float) -> list[str]:
     return [atom for atom in atoms if isinstance(atom, str)]
 
 
+def words_in(text: str) -> set[str]:
+    """The same without primes, of any text: an equation too."""
+    matches = _ATOM.finditer(spelling(re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", " ", text)))
+    return {match[0].rstrip("'") for match in matches if not match["number"]}
+
+
 @lru_cache(maxsize=4096)
 def syntax_tree(text: str) -> tuple[ast.expr, Atoms]:
     """The tree of ``text``, whose leaves `_0`, `_1`, ... index the names and numbers returned.

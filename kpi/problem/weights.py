@@ -103,7 +103,7 @@ def _joint_cost(
     # Without limits, a cost may be undefined for a control that is never applied.
     points = points[(np.arange(len(points)) < len(probes)) | np.isfinite(joined(points)[:, 0])]
     weight = _half_hessian(joined, points)
-    _check(joined, weight, keys.states + keys.controls, points, len(probes))
+    _check(joined, weight, keys.states + keys.controls, points, len(probes), bool(keys.data))
     state = _with_weight(Function([x], running(x, constant(controls[0]))), weight[:n, :n])
     R = weight[n:, n:]
     return Cost(running, state, R, weight[:n, n:], _splits(cost, x, u) and _definite(R) is not None)
@@ -127,7 +127,12 @@ def _half_hessian(q: Function, probes: Array) -> Array:
 
 
 def _check(
-    cost: Function, weight: Array, names: Sequence[str], probes: Array, usual: int | None = None
+    cost: Function,
+    weight: Array,
+    names: Sequence[str],
+    probes: Array,
+    usual: int | None = None,
+    untrimmed: bool = False,
 ) -> None:
     """The first ``usual`` probes set the size against which round-off is judged."""
     q = cost(probes)[:, 0]
@@ -144,6 +149,8 @@ def _check(
         raise InputError(
             f"the cost is {q[0]:.3g} at the equilibrium, where it must be zero. Write it in the "
             f"deviations from {point_text(names, probes[0])}, or give weights."
+            + " With 'data', give under 'equilibrium' each control that is not 0."
+            * untrimmed
         )
     # A Hessian by differences carries more round-off than an exact one.
     slack = 1e-6 if cost.foreign else _ROUND_OFF

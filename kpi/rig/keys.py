@@ -19,6 +19,7 @@ from kpi.problem.names import position
 from kpi.problem.schema import ProblemKeys, plain
 from kpi.problem.structure import digest
 from kpi.problem.symbols import STATES, leaf
+from kpi.problem.syntax import spelling, words_in
 
 RIG_KEYS = "sample_time", "delay", "outputs", "noise", "uncertainty"
 _ROUNDING = 1e-6  # of a sample: a delay this near a whole number of samples is that number
@@ -88,12 +89,12 @@ def read_rig(
         _check_outputs(outputs, measure(probes), keys, probes)
     noise = _read_noise(given.get("noise", {}), outputs, groups, scope)
     whole_state = "outputs" not in given or np.array_equal(measure(probes), probes)
-    ranges = _read_ranges(given.get("uncertainty", {}), keys, scope)
-    if ranges and function:
+    if given.get("uncertainty") and function:
         raise InputError(
             "uncertainty: a plant given as a function does not read 'parameters', so they cannot "
             "be varied. Write it as equations."
         )
+    ranges = _read_ranges(given.get("uncertainty", {}), keys, scope)
     # The ranges act through the equations as written, and not through their values alone.
     written = plain(keys.model_dump(exclude={"data", "exact_value"})) if ranges else None
     form = sample_time, delay, outputs, digest(measure), noise.tolist(), ranges, written
@@ -169,4 +170,28 @@ def _read_ranges(given: Any, keys: ProblemKeys, scope: Scope) -> dict[str, tuple
                     f"[{low:g}, {high:g}] leaves out {scope[name]:g}, the value for which the "
                     "controller is designed. Give the parameter's own values, and not factors."
                 )
+            if spelling(name) not in _names_varied(keys):
+                raise InputError(
+                    "the plant and the rig do not use this parameter, so its range would test "
+                    "nothing. Put it in 'dynamics', or take it out."
+                    + " What is learned from logs does not vary with it."
+                    * bool(keys.data)
+                )
     return ranges
+
+
+def _names_varied(keys: ProblemKeys) -> set[str]:
+    """The names in the keys that the verdict reads anew for each value of a parameter."""
+    texts = keys.model_dump(exclude={"data", "exact_value", "uncertainty", "region", "starts"})
+    named = texts.pop("parameters") | texts.pop("definitions")
+    named = {spelling(name): value for name, value in named.items()}
+    found, left = set[str](), [texts]
+    while left:
+        item = left.pop()
+        if isinstance(item, str):
+            new = words_in(item) - found
+            found |= new
+            left += [named[name] for name in new & named.keys()]
+        elif isinstance(item, dict | list | tuple):
+            left += item.values() if isinstance(item, dict) else item
+    return found

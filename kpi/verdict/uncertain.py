@@ -66,4 +66,11 @@ def varied(problem: Model, values: dict[str, float]) -> Model:
     keys = problem.definition()
     keys |= {"parameters": keys["parameters"] | values, "uncertainty": None}
     keys |= {"region": problem.region} if problem.boxed else {}
+    try:
+        return Model(keys, problem.source, problem.function, problem.learned)
+    except InputError:
+        if problem.game.p:
+            raise
+    # A written cost is zero at one rest point, which may have moved. Only a game needs the cost.
+    keys["cost"] = {"state": 0 if problem.frame.angles else 1, "control": 1}
     return Model(keys, problem.source, problem.function, problem.learned)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from kpi.logs.learning.terms import Terms
-from kpi.numerics.arrays import Array, push
+from kpi.numerics.arrays import Array
 from kpi.problem.model import Model
 
 
@@ -20,17 +20,19 @@ class Ansatz:
     def known(self, x: Array, inputs: Array) -> Array:
         """The known part of x'. A disturbance that is not logged counts as zero."""
         names = self.problem.controls + self.problem.disturbances
-        drift, gain = self.problem.known_plant.fields(x)
-        return drift + push(gain[..., [names.index(name) for name in self.logged]], inputs)
+        every = np.zeros((len(x), len(names)))
+        every[:, [names.index(name) for name in self.logged]] = inputs
+        return self.problem.known_plant.rate(x, every)
 
     def rate(self, x: Array, inputs: Array) -> Array:
         return self.known(x, inputs) + self.terms.values(x, inputs) @ self.coefficients
 
-    def effect(self, x: Array, index: int) -> Array:
-        """The rate that one unit of a control adds."""
+    def effect(self, x: Array, index: int, inputs: Array) -> Array:
+        """The slope of the rate in a control, about one row of logged inputs."""
         own = self.terms.of(index)
         learned = self.terms.values(x, np.ones((1, len(self.logged))))[:, own]
-        known = self.problem.known_plant.fields(x)[1][..., index]
+        plant = self.problem.known_plant.about(inputs[: len(self.problem.controls)])
+        known = plant.fields(x)[1][..., index]
         return learned @ self.coefficients[own] + known
 
     def pruned(self) -> Self:
@@ -41,7 +43,8 @@ class Ansatz:
     def knows(self, name: str, x: Array) -> bool:
         """Whether the known part says how this input enters."""
         index = (self.problem.controls + self.problem.disturbances).index(name)
-        return bool(np.any(self.problem.known_plant.fields(x)[1][..., index]))
+        plant = self.problem.known_plant
+        return not plant.affine[index] or bool(np.any(plant.fields(x)[1][..., index]))
 
     def equations(self, offset: Array) -> dict[str, str]:
         """The learned part plus a constant, as text that reads back with every digit."""

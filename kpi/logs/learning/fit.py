@@ -108,7 +108,7 @@ def _learn(problem: Model, logs: Logs, doubts: Doubts) -> dict[str, Any]:
     model = model.pruned()
     usual, uncertainty = _spread(model, refits, x, u, region)
     adequacy.check_uncertainty(uncertainty, doubts)
-    trim, notes = rest_inputs(model, refits, x, usual, [*runs.lags])
+    trim, notes = rest_inputs(model, refits, x, u, usual, [*runs.lags])
     rig = rig_of(problem, logs, found.timings, noise, search.step, doubts)
     pace = float(np.min(x.std(axis=0) / np.maximum(_size(model.rate(x, u)), 1e-300)))
     held = pieces.only(folds[shown][pieces.group])
@@ -177,10 +177,10 @@ def _spread(
     the logs did.
     """
     inputs = u[np.linspace(0, len(u) - 1, len(region), dtype=int)]
-    problem = model.problem
+    problem, mean = model.problem, u.mean(axis=0)
 
     def parts(each: Ansatz) -> Array:
-        effects = [each.effect(region, index) for index in range(len(problem.controls))]
+        effects = [each.effect(region, index, mean) for index in range(len(problem.controls))]
         return np.nan_to_num([each.rate(region, inputs), *effects], posinf=0, neginf=0)
 
     own = parts(model)  # (1 + controls, rows, n)

@@ -6,15 +6,18 @@ import numpy as np
 
 from kpi.errors import InputError
 from kpi.logs.learning.ansatz import Ansatz
+from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
 from kpi.problem.formulas import point_text
 
 _ALLOWED = 0.05  # the rate at rest, as a share of the usual rate, that a fit may be off by
 _WORTH_A_NOTE = 0.002
+_NEWTON_STEPS = 40  # for the trim of a control that `dynamics` states, and not affinely
+_SHARES = np.c_[[0, *0.5 ** np.arange(12)]]  # of such a step, of which the best is taken
 
 
 def rest_inputs(
-    model: Ansatz, refits: Sequence[Ansatz], x: Array, usual: Array, lags: list[int]
+    model: Ansatz, refits: Sequence[Ansatz], x: Array, u: Array, usual: Array, lags: list[int]
 ) -> tuple[Array, list[str]]:
     """The logged inputs at rest, and notes. ``usual`` is each state's RMS rate.
 
@@ -23,26 +26,24 @@ def rest_inputs(
     problem = model.problem
     rest, given = problem.frame.rest[None], problem.given_trim
     inputs = np.zeros((1, len(model.logged)))
-    inputs[0, : len(given)] = np.nan_to_num(given)
-    free = np.flatnonzero(np.isnan(given))
+    free, curved = np.flatnonzero(np.isnan(given)), ~problem.known_plant.affine[: len(given)]
+    # Such a control may have no slope at zero, as in u^2, or no value.
+    inputs[0, : len(given)] = np.where(np.isnan(given), curved * u.mean(0)[: len(given)], given)
     left = model.rate(rest, inputs)[0]
     if not np.isfinite(left).all():
         raise InputError("data: a term is not finite at the equilibrium. Mend it or drop it.")
 
-    points = np.vstack([rest, x])
-    gain = np.zeros((len(left), len(free)))
-    for column, index in enumerate(free.tolist()):
-        effect = model.effect(points, index)
-        # A gain that vanishes at rest but for the fit's error would give a wild trim.
-        real = (
-            np.linalg.norm(effect[0] / usual) > 0.03 * np.linalg.norm(effect / usual, axis=1).mean()
-        )
-        gain[:, column] = effect[0] * real
     # The equation of a state with no column is the user's own, and takes none of the error.
     tolerance = usual * np.where(np.isin(np.arange(len(usual)), lags), 1e-4, 1)
-    if np.abs(left / usual).max() > 1e-12 and gain.any():
-        inputs[0, free] = _least_squares(gain / tolerance[:, None], -left / tolerance)
-        left = model.rate(rest, inputs)[0]
+    for _ in range(_NEWTON_STEPS if curved.any() else 1):
+        gain = _gain_at_rest(model, x, inputs[0], free, usual)
+        if np.abs(left / usual).max() > 1e-12 and gain.any():
+            step = np.zeros_like(inputs)
+            step[0, free] = _least_squares(gain / tolerance[:, None], -left / tolerance)
+            tried = inputs + step * (_SHARES if curved.any() else 1)
+            rates = model.rate(np.repeat(rest, len(tried), axis=0), tried)
+            best = np.nan_to_num(np.linalg.norm(rates / tolerance, axis=1), nan=np.inf).argmin()
+            inputs, left = tried[[best]], rates[best]
 
     error = np.std([refit.rate(rest, inputs)[0] for refit in refits], axis=0)
     excess = np.abs(left) / np.maximum(_ALLOWED * usual, 4 * error)
@@ -62,12 +63,26 @@ def rest_inputs(
                 for k, by in zip(lags, move, strict=False)
             )
             hint = f" The states with no column come nearest to rest at {{{', '.join(values)}}}."
+        trimmed = "leave the controls out to have them trimmed"
+        if problem.cost_is_joint:
+            trimmed = "give the controls that hold it there, in the cost too"
         raise InputError(
             f"equilibrium: the logs contradict it: {seen}. Give a state at which the plant can "
-            "rest, leave the controls out to have them trimmed, or mend the terms." + hint
+            f"rest, {trimmed}, or mend the terms." + hint
         )
     noted = abs(left[worst]) > _WORTH_A_NOTE * usual[worst]
     return inputs[0], [f"The equilibrium is approximate: {seen}. That was subtracted."] * int(noted)
+
+
+def _gain_at_rest(model: Ansatz, x: Array, inputs: Array, free: Index, usual: Array) -> Array:
+    points = np.vstack([model.problem.frame.rest, x])
+    gain = np.zeros((len(usual), len(free)))
+    for column, index in enumerate(free.tolist()):
+        effect = model.effect(points, index, inputs)
+        sizes = np.linalg.norm(effect / usual, axis=1)
+        # A gain that vanishes at rest but for the fit's error would give a wild trim.
+        gain[:, column] = effect[0] if sizes[0] > 0.03 * sizes.mean() else 0
+    return gain
 
 
 def _least_squares(columns: Array, target: Array) -> Array:
