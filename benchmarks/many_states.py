@@ -33,7 +33,7 @@ CASES = {
 def run() -> list[Row]:
     jobs = [(name, states, seed) for name, (states, *_) in CASES.items() for seed in SEEDS]
     jobs += [("burgers", size, 0) for size in SIZES if size != CASES["burgers"][0]]
-    jobs += [("burgers, limited", 64, 0), ("burgers, game", 64, 0)]
+    jobs += [("burgers, limited", 64, 1), ("burgers, game", 64, 1)]
     # A process for each solve, so that its peak memory is its own.
     with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:
         return [*pool.map(measure, *zip(*jobs, strict=True))]
