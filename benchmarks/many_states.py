@@ -20,9 +20,14 @@ from kpi.problem.problem import model_of
 
 SEEDS = 0, 1, 2
 SIZES = 32, 64, 128, 256
-STARTS = {"acrobot": [0.1, 0.2, 0.2, 0.4], "quadrotor": [0.8] * 12}
+STARTS = {
+    "cart_pole_swing_up": [0, np.pi, 0, 0],
+    "acrobot": [0.1, 0.2, 0.2, 0.4],
+    "quadrotor": [0.8] * 12,
+}
 # The states, the best cost known from the hard start, and the excess that is allowed.
 CASES = {
+    "cart_pole_swing_up": (4, 35.556, 0.1),
     "acrobot": (4, 314.934, 0.25),
     "quadrotor": (12, 15.358, 0.02),
     "allen_cahn": (129, 301.18, 0.01),

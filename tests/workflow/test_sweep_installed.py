@@ -52,7 +52,8 @@ def test_every_imported_library_is_a_declared_dependency():
     project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]
     needs = project["dependencies"] + project["optional-dependencies"]["control"]
     names = (re.match(r"[\w-]+", need)[0] for need in needs)
-    declared = {name.replace("-", "_").replace("pyyaml", "yaml") for name in names}
+    modules = {"pyyaml": "yaml", "python-flint": "flint"}
+    declared = {modules.get(name, name.replace("-", "_")) for name in names}
     imported = set()
     for file in (*REPOSITORY.glob("kpi/**/*.py"), *REPOSITORY.glob("workflow/**/*.py")):
         for node in ast.walk(ast.parse(file.read_bytes())):
