@@ -53,6 +53,8 @@ class Polish:
             for _ in range(_SWEEPS):
                 values[needed] = cost + table.at(ends)
                 table = Table.through(basis, values, self._curvature)
+                if basis.n > 2:
+                    table = table.sharpened(nodes, values, self._curvature)
             old, seen, slope = seen, table.at(search.fresh), basis.slope(table.coefficients)
             changes.append(rms(seen - old) / (rms(seen) or 1.0))
             residuals.append(search.game.residual(search.fresh, slope))
