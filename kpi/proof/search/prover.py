@@ -180,7 +180,9 @@ def _level_set(
         return fit.share * 0.9995**fit.function.form.space.order
 
     for shape, degree in ((shape, d) for shape in shapes for d in _DEGREES[n]):
-        enough = shape.aim * (_NEARLY if shape.gamma == np.inf else 0.998)
+        enough = shape.aim * (
+            0.9 if n > _FEW_STATES else _NEARLY if shape.gamma == np.inf else 0.998
+        )
         if fits and (budget.spent > began + allowed / 3 or max(f.share for f in fits) >= enough):
             break
         fitter = Fitter(system, shape, degree, _ORDERS[n])
