@@ -156,11 +156,11 @@ def change_plant(content):
 
 
 def raise_level(content):
-    content["settling"]["level"] *= 1.001
+    content["settling"]["level"] *= 1.3
 
 
 def raise_storage_level(content):
-    content["storage"]["level"] *= 1.001
+    content["storage"]["level"] *= 1.3  # a little higher may well be true
 
 
 def raise_funnel_level(content):
