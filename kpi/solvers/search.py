@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpi.errors import SolveError, Status
+from kpi.numerics.arrays import Array
 from kpi.numerics.points import Stream
 from kpi.numerics.stepping import MANY
 from kpi.problem.family import draw_starts
@@ -39,6 +40,7 @@ class Search:
         self.fresh = draw_starts(
             problem, Stream.JUDGE, _STARTS[self.game.n > MANY], rng, self.design.P
         )
+        self.fresh = np.vstack([self.fresh, _hanging(problem, len(self.fresh) // 20)])
         self.given_start = settings.initial_control is not None
         start = initial_loop(problem, settings.initial_control, self.design)
         if self.given_start or not self.design.exact:
@@ -113,3 +115,14 @@ class Search:
     def _record(self, used: dict[str, Any], status: Status, **seen: Any) -> None:
         what = {"solver": self.solver, "basis": used["basis"], "sampling": used.get("sampling")}
         self.attempts.append(what | {"status": str(status)} | seen)
+
+
+def _hanging(problem: Model, count: int) -> Array:
+    """At rest with an angle half a turn away, if the region holds that.
+
+    A plant is often found so, yet no random start is, and a law can linger between two ways up.
+    """
+    frame = problem.frame
+    z = np.diag(frame.periods / 2)[[*frame.angles]]
+    z = z[(z <= frame.box[:, 1] + 1e-3).all(axis=1) & (problem.starts is None)]
+    return np.resize(z, (count * bool(len(z)), len(frame.rest)))

@@ -19,8 +19,8 @@ from kpi.stages.sample import Samples
 
 _MARGIN = 1.25  # of a grid around the paths that it must hold
 _REFINEMENT = 3.2  # of the number of nodes, from one spline to the next
-_FIRST_NODES = 101, 64, 24, 20  # of the first spline, along each state
-_BUDGETS = 0.1, 1.2, 2.5, 6  # seconds of counted work in polishing
+_FIRST_NODES = 101, 64, 24, 24  # of the first spline, along each state
+_BUDGETS = 0.1, 1.2, 2.5, 18  # seconds of counted work in polishing
 _SLACK = 4  # with more than two states, a grid this many times too large is laid out again
 _LINEAR = 0.5  # the residual of z'Pz, against the running cost, up to which hats do no better
 _KNEE = 3  # times a usual V in the region
