@@ -1,4 +1,4 @@
-"""Draws the README's figure: `python -m benchmarks.stall_figure`."""
+"""Draws the figure of the benchmarks page: `python -m benchmarks.stall_figure`."""
 
 from pathlib import Path
 
