@@ -110,7 +110,7 @@ def test_bad_equations_name_the_place(changes, words):
         ("cos(x)*u + v/(2 + x) - w", [1, 1, 1]),
         ("atan(u) + v + w", [0, 1, 1]),
         ("u + v*w", [1, 0, 0]),
-        ("u + sign(v) + max(w, 0)", [1, 0, 0]),
+        ("u + sign(v - 1) + 1 + max(w, 0)", [1, 0, 0]),
     ],
 )
 def test_each_input_is_known_to_be_affine_or_not(rate, affine):

@@ -4,6 +4,8 @@ Other tests fail if the rest of internals.py stops working: those of the progres
 files, of a cluster's groups, and of the commands that only look.
 """
 
+import sys
+
 import pytest
 from studies import jobs
 
@@ -37,6 +39,8 @@ def test_without_the_internals_results_are_still_right(study):
     study.edit("config/game.yaml", "region:", "exact_value: x^2\nregion:")
     (study.folder / "config/config.yaml").rename(study.folder / "config/other.yaml")
     arguments = "--rerun-triggers", "mtime", "--configfile", "config/other.yaml"
+    # Unaided, Snakemake cannot start a job's process with such an interpreter.
+    arguments += ("--force-use-threads",) * (" " in sys.executable)
     output = study.snakemake("results/runs/game-gamma=2/metrics.json", *arguments)
     assert not jobs(output)
     assert "Finished jobid" in output
