@@ -41,7 +41,7 @@ def each(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> list[_Resu
 
 def share(work: Callable[[slice], _Result], count: int, least: int) -> list[_Result]:
     """Split ``count`` independent rows into parts of at least ``least``."""
-    parts = min(count // max(least, 1), 8 * threads()) if count > least and threads() > 1 else 1
+    parts = min(count // max(least, 1), 2 * threads()) if count > least and threads() > 1 else 1
     ends = [count * part // parts for part in range(parts + 1)]
     return each(work, [slice(a, b) for a, b in pairwise(ends)])
 
