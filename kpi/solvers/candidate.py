@@ -28,6 +28,7 @@ class Candidate:
     residuals: list[float]
     settings: dict[str, Any]  # those that were used
     notes: list[str] = field(default_factory=list)
+    checked: bool = False  # whether it has passed `check_pointwise`
     _loops: dict[bool, Loop] = field(default_factory=dict)
 
     @property
@@ -50,6 +51,8 @@ class Candidate:
 
 def check_pointwise(problem: Model, candidate: Candidate, z: Array) -> None:
     """Raise if V cannot be the value function, as seen at the fresh states z."""
+    if candidate.checked:
+        return
     z = np.vstack([z, 0.2 * z])
     value = candidate.basis.values_of(candidate.coefficients, z)
     if not value.min() >= 0:
@@ -69,3 +72,4 @@ def check_pointwise(problem: Model, candidate: Candidate, z: Array) -> None:
                 f"{' under the worst disturbance' * adversary}, with a mode that grows at rate "
                 f"{growth:.3g}. {_MEND}",
             )
+    candidate.checked = True

@@ -1,7 +1,6 @@
 """Which bases and schemes the paper's iteration is run on."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -94,7 +93,7 @@ def _first(
     for scheme in schemes:
         try:
             candidate = run(scheme)
-            check_pointwise(search.problem, replace(candidate, notes=[]), search.fresh)
+            check_pointwise(search.problem, candidate, search.fresh)
         except SolveError as error:
             search.failed(error, basis, sampling)
         else:
