@@ -10,11 +10,11 @@ from kpi.bases.polynomial import refuse_many
 from kpi.numerics.arrays import Array, RowFunction
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node
-from kpi.problem.expressions import parse
-from kpi.problem.formulas import on_rows
+from kpi.numerics.slopes import columns
+from kpi.problem.language.expressions import parse
+from kpi.problem.language.formulas import on_rows
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
-from kpi.problem.slopes import columns
 
 
 class _Record(Keys):

@@ -70,9 +70,9 @@ def add_commands(subparsers: Any) -> None:
 
 def _solve(args: argparse.Namespace) -> int:
     from kpi.cli.overrides import override
+    from kpi.problem.files.yaml_file import read_yaml
     from kpi.problem.model import Model
     from kpi.problem.problem import problem_of
-    from kpi.problem.yaml_file import read_yaml
     from kpi.verdict.settings import EvaluationSettings
 
     values, keys = _values(args), read_yaml(args.problem)
@@ -103,7 +103,7 @@ def _solve(args: argparse.Namespace) -> int:
 
 def _values(args: argparse.Namespace) -> dict[str, Any]:
     """What the flags set, by dotted key, with a whole before its parts."""
-    from kpi.problem.yaml_file import parse_yaml
+    from kpi.problem.files.yaml_file import parse_yaml
 
     given = [
         (f"--{key.replace('_', '-')}", key, getattr(args, key)) for key in (*_SETTINGS, "gamma")

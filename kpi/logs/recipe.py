@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from kpi.errors import InputError, at, suggest
 from kpi.logs import unlogged
 from kpi.logs.files import data_keys
-from kpi.problem.expressions import constant
+from kpi.problem.language.expressions import constant
 from kpi.problem.model import Model
 from kpi.problem.names import position
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from kpi.problem.expressions import variables
+from kpi.problem.language.symbols import variables
 from kpi.problem.model import Model
 
 

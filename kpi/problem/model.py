@@ -13,13 +13,13 @@ from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
 from kpi.numerics.game import Frame, Game
 from kpi.problem import parts
-from kpi.problem.angles import check_periodic
-from kpi.problem.conserved import drawn_to, sphere_note, unit_spheres
-from kpi.problem.equilibrium import check_in_region, solve_rest
+from kpi.problem.dynamics.angles import check_periodic
+from kpi.problem.dynamics.conserved import drawn_to, sphere_note, unit_spheres
+from kpi.problem.dynamics.equilibrium import check_in_region, solve_rest
+from kpi.problem.dynamics.plant import check_finite, refuse_jumps, refuse_poles
+from kpi.problem.dynamics.rest_points import RestPoints
 from kpi.problem.names import check_names
-from kpi.problem.plant import check_finite, refuse_jumps, refuse_poles
 from kpi.problem.probes import probe_inputs, probe_states
-from kpi.problem.rest_points import RestPoints
 from kpi.problem.schema import CostKeys, ProblemKeys, plain
 from kpi.problem.scope import read_constants, read_scopes, with_files_read
 from kpi.problem.starts import box_around, read_starts

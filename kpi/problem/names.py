@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from kpi.errors import InputError, suggest
 from kpi.numerics.arrays import Array
+from kpi.problem.language.syntax import spelling
 from kpi.problem.schema import Declared, ProblemKeys
-from kpi.problem.syntax import spelling
+
+_MOST_SHOWN = 16  # entries of a point
 
 
 def as_rows(given: ArrayLike, names: Sequence[str], what: str) -> Array:
@@ -60,3 +62,8 @@ def check_names(keys: ProblemKeys) -> None:
                     "Rename one of the two."
                 )
             seen[spelling(name)] = key
+
+
+def point_text(names: Sequence[str], point: Array) -> str:
+    parts = [f"{name} = {x + 0.0:.6g}" for name, x in zip(names, point, strict=True)]
+    return ", ".join(parts if len(parts) <= _MOST_SHOWN else [*parts[:4], "...", parts[-1]])

@@ -11,15 +11,15 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.game import Frame, Game
 from kpi.numerics.graph import Node, constant, join, total
-from kpi.problem.equations import Probes, solved_rates
-from kpi.problem.expressions import Scope, array, graph, parse
-from kpi.problem.formulas import on_rows, point_text
-from kpi.problem.functions import as_graph
-from kpi.problem.names import positions
-from kpi.problem.plant import Plant
+from kpi.problem.dynamics.equations import Probes, solved_rates
+from kpi.problem.dynamics.plant import Plant
+from kpi.problem.language.expressions import Scope, array, graph, parse
+from kpi.problem.language.formulas import on_rows
+from kpi.problem.language.shapes import fitted
+from kpi.problem.language.symbols import INPUTS, STATES, leaf
+from kpi.problem.names import point_text, positions
+from kpi.problem.python.functions import as_graph
 from kpi.problem.schema import Declared, ProblemKeys
-from kpi.problem.shapes import fitted
-from kpi.problem.symbols import INPUTS, STATES, leaf
 
 
 def _by_name(given: Mapping[str, Any], *groups: Declared) -> list[tuple[str, list[int], Any]]:

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
+from kpi.problem.files.yaml_file import read_yaml
 from kpi.problem.model import Model
 from kpi.problem.names import as_rows
-from kpi.problem.python_control import plant_keys
-from kpi.problem.yaml_file import read_yaml
+from kpi.problem.python.python_control import plant_keys
 
 
 class Problem:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from kpi.errors import InputError, at
-from kpi.problem.array_files import is_file, read_array
-from kpi.problem.expressions import Scope, array, constant, shared
+from kpi.problem.files.array_files import is_file, read_array
+from kpi.problem.language.expressions import Scope, array, constant, shared
+from kpi.problem.language.shapes import flat
+from kpi.problem.language.symbols import INPUTS, STATES, leaf, variables
+from kpi.problem.language.syntax import names_in, spelling
 from kpi.problem.schema import Declared, ProblemKeys
-from kpi.problem.shapes import flat
-from kpi.problem.symbols import INPUTS, STATES, leaf, variables
-from kpi.problem.syntax import names_in, spelling
 
 
 def with_files_read(keys: ProblemKeys, folder: Path) -> ProblemKeys:

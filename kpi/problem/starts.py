@@ -6,7 +6,7 @@ import numpy as np
 
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
-from kpi.problem.expressions import Scope, array
+from kpi.problem.language.expressions import Scope, array
 from kpi.problem.schema import Declared
 
 

@@ -12,15 +12,15 @@ from kpi.numerics.derivatives import gradient
 from kpi.numerics.function import Function
 from kpi.numerics.game import StateCost
 from kpi.numerics.graph import Node, constant, in_order, join
-from kpi.problem.expressions import Scope, array, graph
-from kpi.problem.formulas import point_text
-from kpi.problem.functions import as_graph, difference_hessian
+from kpi.numerics.slopes import Slopes
+from kpi.numerics.structure import degrees, digest
+from kpi.problem.language.expressions import Scope, array, graph
+from kpi.problem.language.shapes import flat
+from kpi.problem.language.symbols import INPUTS, STATES, leaf
+from kpi.problem.language.syntax import names_in, spelling
+from kpi.problem.names import point_text
+from kpi.problem.python.functions import as_graph, difference_hessian
 from kpi.problem.schema import CostKeys, ProblemKeys
-from kpi.problem.shapes import flat
-from kpi.problem.slopes import Slopes
-from kpi.problem.structure import degrees, digest
-from kpi.problem.symbols import INPUTS, STATES, leaf
-from kpi.problem.syntax import names_in, spelling
 
 _ROUND_OFF = 1e-9
 

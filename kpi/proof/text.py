@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kpi.numerics.arrays import Array
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.proof.checker.certificate import SHARE_POINTS, Certificate
 from kpi.proof.checker.file import claimed_energy
 from kpi.solution.text import wrap

@@ -10,8 +10,8 @@ from kpi.errors import InputError, SolveError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.game import Game
 from kpi.numerics.riccati import linear_design
+from kpi.numerics.slopes import Slopes
 from kpi.problem.model import Model
-from kpi.problem.slopes import Slopes
 
 _RANK = 1e-9  # a singular value under this, of a matrix of size one, is round-off
 _TURN = 0.05  # radians that a mode turns while a disturbance is taken for constant

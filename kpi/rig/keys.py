@@ -12,14 +12,13 @@ from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, join
+from kpi.numerics.structure import digest
 from kpi.problem import caps
-from kpi.problem.expressions import Scope, constant, graph
-from kpi.problem.formulas import point_text
-from kpi.problem.names import position
+from kpi.problem.language.expressions import Scope, constant, graph
+from kpi.problem.language.symbols import STATES, leaf
+from kpi.problem.language.syntax import spelling, words_in
+from kpi.problem.names import point_text, position
 from kpi.problem.schema import ProblemKeys, plain
-from kpi.problem.structure import digest
-from kpi.problem.symbols import STATES, leaf
-from kpi.problem.syntax import spelling, words_in
 
 RIG_KEYS = "sample_time", "delay", "outputs", "noise", "uncertainty"
 _ROUNDING = 1e-6  # of a sample: a delay this near a whole number of samples is that number

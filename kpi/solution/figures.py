@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from kpi.numerics.arrays import Array, rms
-from kpi.problem.formulas import point_text
+from kpi.problem.names import point_text
 from kpi.solution.answer import Answer
 from kpi.solution.field_figures import field_responses, field_starts, fields_of, value_against_cost
 from kpi.solution.files import replacing

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from kpi.errors import InputError, Status, at
 from kpi.numerics.arrays import Array
 from kpi.problem.problem import problem_of
-from kpi.problem.python_control import controller_system, sampled_system
+from kpi.problem.python.python_control import controller_system, sampled_system
 from kpi.rig.controller import Controller
 from kpi.solution import file
 from kpi.solution.answer import Answer

@@ -13,9 +13,9 @@ from kpi.bases.polynomial import Polynomials, deviation_names
 from kpi.numerics.arrays import Array
 from kpi.numerics.derivatives import gradient
 from kpi.numerics.loop import Loop
-from kpi.problem.formulas import as_text, on_rows
+from kpi.problem.language.formulas import as_text, on_rows
+from kpi.problem.language.symbols import exact, from_graph, variables, written_length
 from kpi.problem.model import Model
-from kpi.problem.symbols import exact, from_graph, variables, written_length
 from kpi.solution.file import Result
 
 _MOST_TERMS = 24

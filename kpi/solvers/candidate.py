@@ -12,8 +12,8 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.game import Game
 from kpi.numerics.loop import Loop
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 
 # A finite time step or a small basis can leave V a little negative where the true V is flat.
 _DIP = 0.02

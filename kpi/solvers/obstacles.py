@@ -4,7 +4,7 @@ import numpy as np
 
 from kpi.errors import SolveError, Status
 from kpi.numerics.riccati import LinearDesign, linear_design, unseen_modes
-from kpi.problem.conserved import conserved_quantity
+from kpi.problem.dynamics.conserved import conserved_quantity
 from kpi.problem.model import Model
 
 

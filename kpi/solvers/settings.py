@@ -14,7 +14,7 @@ from kpi.bases.directions import usual_directions
 from kpi.errors import InputError, at
 from kpi.numerics.stepping import MANY
 from kpi.problem import caps
-from kpi.problem.expressions import constant, parse
+from kpi.problem.language.expressions import constant, parse
 from kpi.problem.model import Model
 from kpi.problem.schema import Formula, Keys, formula, formulas_as_text, whole_number
 from kpi.solvers.grid.layout import grid_first, grid_obstacle, usual_nodes

@@ -11,9 +11,10 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import clip
 from kpi.numerics.loop import Loop, linear_loop
 from kpi.numerics.riccati import LinearDesign
-from kpi.problem.expressions import parse
-from kpi.problem.formulas import on_rows, point_text
+from kpi.problem.language.expressions import parse
+from kpi.problem.language.formulas import on_rows
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 
 
 def initial_loop(problem: Model, setting: Any, design: LinearDesign) -> Loop:

@@ -11,8 +11,8 @@ from kpi.bases.base import DenseBasis
 from kpi.bases.listed import Listed
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.stages.sample import Samples
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from kpi.problem.formulas import point_text
+from kpi.problem.names import point_text
 from kpi.proof import proof as proofs
 from kpi.proof.checker.system import obstacle
 from kpi.solution.answer import Answer

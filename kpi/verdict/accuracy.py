@@ -9,7 +9,7 @@ from kpi.bases.base import DenseBasis
 from kpi.errors import SolveError
 from kpi.numerics.arrays import Array, dots, rms
 from kpi.numerics.riccati import linear_design
-from kpi.problem.formulas import on_rows
+from kpi.problem.language.formulas import on_rows
 from kpi.problem.model import Model
 from kpi.solution.answer import Answer
 

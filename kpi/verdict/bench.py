@@ -8,8 +8,8 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, clip
 from kpi.numerics.loop import SETTLED, Loop
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.rig.loop import RigLoop, Runs, Timing
 from kpi.rig.step import Step
 from kpi.solution.answer import Answer

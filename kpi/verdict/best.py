@@ -8,8 +8,8 @@ from kpi.errors import SolveError
 from kpi.numerics.arrays import Array
 from kpi.numerics.loop import Loop, Pace, Rollout, linear_loop
 from kpi.numerics.riccati import linear_design
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.solvers.optima.teacher import Teacher
 from kpi.verdict.outcome import Outcome
 

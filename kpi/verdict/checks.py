@@ -11,7 +11,7 @@ from kpi.numerics.loop import Rollout, negative, on_paths
 from kpi.numerics.points import Stream, spread
 from kpi.numerics.stepping import MANY
 from kpi.problem.family import draw_starts, share_of
-from kpi.problem.formulas import point_text
+from kpi.problem.names import point_text
 from kpi.solution.answer import Answer
 from kpi.solvers.obstacles import unseen_states
 from kpi.verdict.accuracy import errors

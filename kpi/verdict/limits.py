@@ -12,8 +12,8 @@ from kpi.numerics.game import Game
 from kpi.numerics.graph import Node, clip, join
 from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop, Pace
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.verdict.outcome import Outcome
 
 _SLACK = 1e-6  # of the region: the integrator's own error, for a plant that rests on a limit

@@ -8,7 +8,7 @@ import numpy as np
 from kpi.errors import InputError
 from kpi.logs.record import LearnedKeys
 from kpi.numerics.arrays import Array
-from kpi.problem.formulas import point_text
+from kpi.problem.names import point_text
 from kpi.solution.answer import Answer
 from kpi.verdict.bench import Bench
 from kpi.verdict.report import Finding

@@ -4,8 +4,8 @@ import numpy as np
 
 from kpi.numerics.arrays import Array
 from kpi.numerics.loop import Loop
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.verdict.outcome import Outcome
 
 _TRIES = 60  # other controls, against the worst disturbance

@@ -5,8 +5,8 @@ import numpy as np
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
 from kpi.numerics.points import corners, spread
-from kpi.problem.formulas import point_text
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.solution.answer import Answer
 from kpi.verdict.bench import Bench
 

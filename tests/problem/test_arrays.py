@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 import kpi
-from kpi.problem.array_files import read_array
+from kpi.problem.files.array_files import read_array
 from kpi.problem.problem import model_of
 
 A, B = np.array([[-1.5, 2, 0], [0, -1, 0.25], [1, 0, 0.5]]), np.array([[0.0], [0], [1]])

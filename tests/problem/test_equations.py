@@ -5,8 +5,8 @@ import pytest
 from support import scalar
 
 import kpi
+from kpi.numerics.structure import digest
 from kpi.problem.problem import model_of
-from kpi.problem.structure import digest
 
 PAIR = {"states": ["x", "y"]}
 

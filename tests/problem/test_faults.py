@@ -11,8 +11,8 @@ from support import linear, scalar
 
 import kpi
 from kpi.numerics.riccati import least_linear_gamma, linear_design
+from kpi.problem.files.yaml_file import parse_yaml
 from kpi.problem.problem import model_of
-from kpi.problem.yaml_file import parse_yaml
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

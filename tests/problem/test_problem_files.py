@@ -5,7 +5,7 @@ import pytest
 
 import kpi
 from kpi.problem import caps
-from kpi.problem.yaml_file import parse_yaml
+from kpi.problem.files.yaml_file import parse_yaml
 
 TEXT = """\
 # Réglage à 20 °C

@@ -13,7 +13,7 @@ from kpi.logs.learning.regression import Regression
 from kpi.logs.learning.terms import DRIFT, Terms
 from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
-from kpi.problem.expressions import variables
+from kpi.problem.language.symbols import variables
 
 _EXPLAINED = 0.6  # the share of a squared residual that is left by what explains it, at most
 _RUBBED = 0.15  # the share of it that dry friction must remove, which is but one term

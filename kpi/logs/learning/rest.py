@@ -8,7 +8,7 @@ from kpi.errors import InputError
 from kpi.logs.learning.ansatz import Ansatz
 from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
-from kpi.problem.formulas import point_text
+from kpi.problem.names import point_text
 
 _ALLOWED = 0.05  # the rate at rest, as a share of the usual rate, that a fit may be off by
 _WORTH_A_NOTE = 0.002

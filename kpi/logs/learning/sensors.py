@@ -13,7 +13,7 @@ from kpi.logs.learning.runs import Runs
 from kpi.logs.learning.terms import Terms
 from kpi.logs.reading import Logs
 from kpi.numerics.arrays import Array
-from kpi.problem.expressions import variables
+from kpi.problem.language.symbols import variables
 from kpi.problem.model import Model
 
 _SAMPLE = 100_000  # rows from which the noise is estimated

@@ -13,7 +13,7 @@ from kpi.logs.learning.regression import Regression
 from kpi.logs.learning.terms import DRIFT, Terms
 from kpi.logs.reading.table import Mask
 from kpi.logs.unlogged import rates_of_positions, stated_rates
-from kpi.problem.expressions import variables
+from kpi.problem.language.symbols import variables
 
 # The share by which a stated term is off, past which it is a note, and then a finding.
 _ESTIMATE = 0.02, 0.2, np.inf  # a coefficient may be a rough one, for the logs to refine

@@ -15,8 +15,9 @@ from kpi.logs.files import data_keys
 from kpi.logs.recipe import recipe_of
 from kpi.numerics.arrays import Array
 from kpi.problem import caps
-from kpi.problem.expressions import exact, parse, variables
-from kpi.problem.formulas import as_text, on_rows
+from kpi.problem.language.expressions import parse
+from kpi.problem.language.formulas import as_text, on_rows
+from kpi.problem.language.symbols import exact, variables
 from kpi.problem.model import Model
 
 DRIFT = -1

@@ -15,7 +15,7 @@ from kpi.logs.learning.runs import FORGOTTEN, Runs, Timing
 from kpi.logs.learning.terms import DRIFT, Terms
 from kpi.logs.learning.windows import bumps, choose_duration, cut_pieces
 from kpi.numerics.arrays import Array
-from kpi.problem.expressions import variables
+from kpi.problem.language.symbols import variables
 
 Timings = tuple[Timing, ...]
 

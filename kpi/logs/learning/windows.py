@@ -17,7 +17,7 @@ from kpi.logs.learning.runs import Runs
 from kpi.logs.learning.terms import Terms
 from kpi.logs.reading.table import Index, Mask
 from kpi.numerics.arrays import Array
-from kpi.problem.formulas import point_text
+from kpi.problem.names import point_text
 
 _LONGEST = 8192  # steps in a piece
 _SHORTEST = 16  # steps in a window, where a rate is the slope of a position

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from kpi.errors import InputError, at
 from kpi.problem import caps
-from kpi.problem.array_files import is_file
+from kpi.problem.files.array_files import is_file
 from kpi.problem.schema import Keys, ProblemKeys
 from kpi.proof.checker.bounds import Polynomial
 from kpi.proof.checker.certificate import SHARE_POINTS, Certificate

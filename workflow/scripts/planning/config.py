@@ -18,9 +18,9 @@ from pydantic import BeforeValidator, Field
 from kpi.cli.overrides import override
 from kpi.errors import InputError, at
 from kpi.problem import caps
+from kpi.problem.files.yaml_file import read_yaml
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
-from kpi.problem.yaml_file import read_yaml
 from kpi.solvers.settings import Method, resolve
 from kpi.verdict.settings import EvaluationSettings
 from workflow.scripts.planning.plan import DEFAULT_CONFIG, digest, label, normal

@@ -11,9 +11,9 @@ from typing import Any
 
 import sympy
 
-from kpi.problem.expressions import parse
+from kpi.numerics.structure import digest
+from kpi.problem.language.expressions import parse
 from kpi.problem.model import Model
-from kpi.problem.structure import digest
 from kpi.rig.keys import RIG_KEYS
 from workflow.scripts.planning.config import Run
 from workflow.scripts.planning.plan import file_digest

@@ -10,7 +10,7 @@ from typing import Any
 from kpi.bases import basis_size, kind_of
 from kpi.bases.base import DenseBasis
 from kpi.errors import InputError, at
-from kpi.problem.expressions import constant
+from kpi.problem.language.expressions import constant
 from workflow.scripts.planning import keys, sources
 from workflow.scripts.planning.config import Run, expand, read_config
 from workflow.scripts.planning.plan import CACHE, RUNS, SUMMARY, Job, Plan, PlannedRun, digest

@@ -25,7 +25,7 @@ def command_line(workflow: Any) -> tuple[list[Path], dict[str, Any]]:
         return [*workflow.config_settings.configfiles], dict(workflow.config_settings.config)
     except AttributeError:
         from kpi.cli.study import config_arguments
-        from kpi.problem.yaml_file import parse_yaml
+        from kpi.problem.files.yaml_file import parse_yaml
 
         files, given = config_arguments()
         return files, {key: parse_yaml(text) for key, text in given.items()}

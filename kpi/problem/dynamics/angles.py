@@ -7,7 +7,7 @@ import numpy as np
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
-from kpi.problem.formulas import point_text
+from kpi.problem.names import point_text
 
 _ROUND_OFF = 1e-7  # of a value's usual size in the region
 

@@ -12,8 +12,8 @@ import numpy as np
 from kpi.errors import InputError, at, suggest
 from kpi.numerics.arrays import Array
 from kpi.problem import caps
-from kpi.problem.syntax import spelling
-from kpi.problem.text import read_text
+from kpi.problem.files.text import read_text
+from kpi.problem.language.syntax import spelling
 
 _FILE = re.compile(r"(?is).*\.(csv|tsv|txt|dat|npy|npz|mat)\s*")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?")

@@ -8,7 +8,7 @@ import yaml
 
 from kpi.errors import InputError, at
 from kpi.problem import caps
-from kpi.problem.text import read_text
+from kpi.problem.files.text import read_text
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

@@ -8,8 +8,8 @@ import numpy as np
 from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import join
+from kpi.numerics.slopes import Slopes
 from kpi.problem.probes import probe_inputs
-from kpi.problem.slopes import Slopes
 
 # An equilibrium typed to six or seven digits passes; what it leaves over is subtracted.
 TOLERANCE = 1e-6

@@ -1,17 +1,14 @@
 """What is done with a parsed expression: evaluate it on rows, or write it out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
 
 import sympy
 from sympy.printing.str import StrPrinter
 
-from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import join
-from kpi.problem.symbols import STATES, to_graph, variables
-
-_MOST_SHOWN = 16  # entries of a point
+from kpi.problem.language.symbols import STATES, to_graph, variables
 
 
 @lru_cache(maxsize=512)
@@ -43,8 +40,3 @@ def as_text(
 ) -> str:
     """An expression as a user would write it. With no ``digits`` it parses back to itself."""
     return str(_TextPrinter(names, digits).doprint(expression)).replace("**", "^")
-
-
-def point_text(names: Sequence[str], point: Array) -> str:
-    parts = [f"{name} = {x + 0.0:.6g}" for name, x in zip(names, point, strict=True)]
-    return ", ".join(parts if len(parts) <= _MOST_SHOWN else [*parts[:4], "...", parts[-1]])

@@ -14,12 +14,12 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.derivatives import gradient, jacobian
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, constant, in_order, join, total, variable
+from kpi.numerics.structure import degrees
 from kpi.problem import caps
-from kpi.problem.expressions import Scope, graph
-from kpi.problem.formulas import point_text
-from kpi.problem.structure import degrees
-from kpi.problem.symbols import held
-from kpi.problem.syntax import brief, names_in, spelling
+from kpi.problem.language.expressions import Scope, graph
+from kpi.problem.language.symbols import held
+from kpi.problem.language.syntax import brief, names_in, spelling
+from kpi.problem.names import point_text
 
 _SINGULAR = 1e-12  # least over largest singular value, with rows and columns scaled alike
 _SAFE_PIVOT = 0.1  # of the largest entry in its column, at every probe

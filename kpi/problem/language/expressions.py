@@ -16,20 +16,18 @@ import sympy
 from kpi.errors import InputError, suggest
 from kpi.numerics.arrays import Array
 from kpi.numerics.graph import Node, as_node, total
-from kpi.problem import caps, shapes
-from kpi.problem.symbols import (
+from kpi.problem import caps
+from kpi.problem.language import shapes
+from kpi.problem.language.symbols import (
     Held,
     exact,
     from_graph,
     held,
     leaves_of,
     to_graph,
-    variables,
     written_length,
 )
-from kpi.problem.syntax import Atoms, brief, spelling, syntax_tree
-
-__all__ = ["Scope", "array", "constant", "exact", "graph", "parse", "shared", "variables"]
+from kpi.problem.language.syntax import Atoms, brief, spelling, syntax_tree
 
 # A name stands for a float, a constant array, a SymPy expression, or a node that is a vector.
 Scope = Mapping[str, Any]

@@ -7,9 +7,9 @@ import numpy as np
 
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
-from kpi.problem.formulas import point_text
-from kpi.problem.plant import Plant
-from kpi.problem.rest_points import TOLERANCE, RestPoints
+from kpi.problem.dynamics.plant import Plant
+from kpi.problem.dynamics.rest_points import TOLERANCE, RestPoints
+from kpi.problem.names import point_text
 
 _ROUNDING = 0.02  # of a state's range or of a control's size, by which a given value may be moved
 _EASIER = 1e3  # for a value that was left out to move than for one that was given

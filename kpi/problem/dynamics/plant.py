@@ -12,10 +12,10 @@ from kpi.errors import InputError
 from kpi.numerics.arrays import Array, push
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, apply, join
-from kpi.problem.formulas import point_text
-from kpi.problem.slopes import Slopes, columns
-from kpi.problem.structure import degrees
-from kpi.problem.symbols import INPUTS, STATES, from_graph, variables, written_length
+from kpi.numerics.slopes import Slopes, columns
+from kpi.numerics.structure import degrees
+from kpi.problem.language.symbols import INPUTS, STATES, from_graph, variables, written_length
+from kpi.problem.names import point_text
 
 _LONGEST = 1000  # operands of a rate that is written out
 _NUDGES = 1e-7, 1e-10  # of a control: a rate that changes as much under both has a jump

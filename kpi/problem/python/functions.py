@@ -10,7 +10,7 @@ from kpi.errors import InputError
 from kpi.numerics.arrays import Array, RowFunction
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, call, join, total
-from kpi.problem.tracing import trace
+from kpi.problem.python.tracing import trace
 
 _BEYOND = 1, 3, 30  # paths leave the region, so a quicker way is tried on these multiples of it
 

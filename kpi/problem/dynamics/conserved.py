@@ -10,12 +10,12 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.game import Frame
 from kpi.numerics.graph import Node, apply, join, scatter
-from kpi.problem.formulas import as_text
-from kpi.problem.plant import Plant
+from kpi.numerics.slopes import columns
+from kpi.numerics.structure import degrees
+from kpi.problem.dynamics.plant import Plant
+from kpi.problem.language.formulas import as_text
+from kpi.problem.language.symbols import STATES, exact, variables, written_length
 from kpi.problem.probes import probe_inputs
-from kpi.problem.slopes import columns
-from kpi.problem.structure import degrees
-from kpi.problem.symbols import STATES, exact, variables, written_length
 
 _DEPENDENT = 1e-9  # what a column of rates may keep of its length, beside those before it
 _MOST_TERMS = 300

@@ -1,0 +1,1 @@
+"""The language of expressions: from text to graphs, and back to text."""

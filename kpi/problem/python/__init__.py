@@ -1,0 +1,1 @@
+"""Plants and costs that are given as Python objects, and not as text."""
