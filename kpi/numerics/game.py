@@ -1,19 +1,19 @@
 """The game as the solver sees it, with both players' best replies derived in one place.
 
-The state is z = (x - equilibrium) / scale, so the region lies in [-1, 1] whatever its units.
-The inputs are the controls' deviations from trim, then the disturbances.
+The state is the scaled z. The inputs are the controls' deviations from trim, then the disturbances.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array, dots, pull, rms, times
 from kpi.numerics.derivatives import gradient, jacobian
+from kpi.numerics.frame import Frame
 from kpi.numerics.friction import Friction
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, join, variable, where
@@ -49,41 +49,6 @@ class StateCost:
 
     def values(self, x: Array) -> Array:
         return self.function(x)[:, 0]
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """The change between the user's states x and the scaled states z."""
-
-    rest: Array
-    region: Array  # (n, 2), in the user's units
-    angles: tuple[int, ...] = ()  # the states that wrap
-
-    @cached_property
-    def scale(self) -> Array:
-        return np.abs(self.region - self.rest[:, None]).max(axis=1)
-
-    @cached_property
-    def box(self) -> Array:
-        return self.to_scaled(self.region.T).T
-
-    @cached_property
-    def periods(self) -> Array:
-        """Of each scaled state; zero for one that does not wrap."""
-        return np.isin(np.arange(len(self.rest)), self.angles) * 2 * np.pi / self.scale
-
-    def wrap(self, z: Any) -> Any:
-        """Each angle within half a turn of the equilibrium. These three take nodes too."""
-        if not self.angles:
-            return z
-        turns = np.divide(1, self.periods, out=np.zeros(len(self.rest)), where=self.periods > 0)
-        return z - self.periods * np.floor(z * turns + 0.5)
-
-    def to_scaled(self, x: Any) -> Any:
-        return (x - self.rest) / self.scale
-
-    def to_user(self, z: Any) -> Any:
-        return self.rest + z * self.scale
 
 
 class Linearisation(NamedTuple):

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
-from kpi.numerics.game import Frame, Game
+from kpi.numerics.frame import Frame
+from kpi.numerics.game import Game
 from kpi.problem import parts
 from kpi.problem.dynamics.angles import check_periodic
 from kpi.problem.dynamics.conserved import drawn_to, sphere_note, unit_spheres

@@ -8,8 +8,9 @@ import sympy
 
 from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
+from kpi.numerics.frame import Frame
 from kpi.numerics.function import Function
-from kpi.numerics.game import Frame, Game
+from kpi.numerics.game import Game
 from kpi.numerics.graph import Node, constant, join, total
 from kpi.problem.dynamics.equations import Probes, solved_rates
 from kpi.problem.dynamics.plant import Plant

@@ -7,8 +7,8 @@ import numpy as np
 import sympy
 
 from kpi.numerics.arrays import Array
+from kpi.numerics.frame import Frame
 from kpi.numerics.function import Function
-from kpi.numerics.game import Frame
 from kpi.numerics.graph import Node, apply, join, scatter
 from kpi.numerics.slopes import columns
 from kpi.numerics.structure import degrees
