@@ -1,10 +1,14 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+from support import scalar
+
 import kpi
+from kpi.proof.proof import checked
 
 PACKAGE = Path(kpi.__file__).parent
 
@@ -45,3 +49,16 @@ def test_solving_equations_loads_no_optional_weight():
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "kpi.verdict.checks" in loaded
     assert not {"pandas", "matplotlib", "control"} & set(loaded)
+
+
+def test_the_manual_names_everything_that_is_public():
+    """Whatever a release makes public has to be kept."""
+    pages = (PACKAGE.parent / f"docs/{page}.md" for page in ("reference", "logs", "proofs", "rig"))
+    quoted = re.findall(r"`([^`\n]+)`", "".join(page.read_text("utf-8") for page in pages))
+    solution = kpi.solve(scalar())
+    report = kpi.evaluate(solution, starts=20)
+    proof = checked(Path(__file__).parent / "fixtures/format_2/proof.json")
+    fronts = kpi, solution.problem, solution, solution.controller(), report, proof
+    public = {name for front in (*fronts, *report.responses) for name in dir(front)}
+    public = {name for name in public if not name.startswith("_")} | {*report.metrics}
+    assert not public - {*re.findall(r"\w+", " ".join(quoted))}

@@ -73,6 +73,7 @@ def test_least_gamma(capsys):
         ("solve good.yaml --set cost.control", 2, "expected KEY=VALUE"),
         ("solve good.yaml --set gama=2", 2, "Did you mean 'gamma'?"),
         ("solve good.yaml --set parameters.k=2", 2, "no parameter 'k'"),
+        ("solve good.yaml --set definitions.k=2", 2, "no definition 'k'"),
         ("solve good.yaml --seed 1 --set seed=2", 2, "both set seed"),
         ("solve good.yaml --gamma 2 --least-gamma", 2, "both set gamma"),
         ("solve good.yaml --out good.yaml/results", 2, "not a folder"),

@@ -1,5 +1,6 @@
 import ctypes
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,9 @@ from support import scalar
 
 import kpi
 from benchmarks.reference import load
+from kpi.problem.problem import model_of
+from kpi.solution.answer import Answer
+from kpi.solution.solution import answer_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
@@ -89,3 +93,17 @@ def test_the_module_agrees_and_needs_only_numpy(case, tmp_path):
 def test_an_unknown_language_is_refused(tmp_path):
     with pytest.raises(kpi.InputError, match=r"\.c or \.py"):
         kpi.export(kpi.solve(scalar()), tmp_path / "controller.rs")
+
+
+def test_a_law_that_calls_the_cost_function_is_refused(tmp_path):
+    stored = answer_of(kpi.solve(scalar()))
+    problem = scalar(cost=lambda x, u: math.pow(x[0], 2) + math.cosh(u[0]) - 1)
+    solution = kpi.Solution(Answer(model_of(problem), stored.basis, stored.result))
+    with pytest.raises(kpi.InputError, match="calls the Python function"):
+        kpi.export(solution, tmp_path / "controller.c")
+
+
+def test_the_head_claims_a_box_only_if_that_was_solved_for(tmp_path):
+    for starts, claimed in (None, True), ([[0.5], [-0.2]], False):
+        kpi.export(kpi.solve(scalar(starts=starts)), tmp_path / "controller.h")
+        assert ("starts in [-1, 1]" in (tmp_path / "controller.h").read_text()) == claimed

@@ -7,9 +7,16 @@ import pytest
 from support import SCALAR, pendulum
 
 import kpi
+from kpi.bases import KINDS, kind_of
+from kpi.solution.file import FORMAT
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = Path(__file__).parent / "fixtures"
+STORED = {
+    f"{path.parent.name}/{name}": expected
+    for path in sorted(FIXTURES.glob("format_*/expected.json"))
+    for name, expected in json.loads(path.read_bytes()).items()
+}
 STATES = np.random.default_rng(0).uniform([2, -1], [3, 1], (20, 2))
 
 
@@ -57,15 +64,36 @@ def test_a_law_that_must_not_be_clipped_says_so():
         assert ("held within" in text, "do not clip" in text) == (clipped, not clipped)
 
 
-@pytest.mark.parametrize("name", ["polynomial", "radial", "listed", "learned"])
-def test_format_1_still_opens(name):
+@pytest.mark.parametrize("name", STORED)
+def test_a_stored_solution_still_gives_the_same_controller(name):
     """These files stand for what users have stored. Never write them anew."""
-    expected = json.loads((FIXTURES / "format_1" / "expected.json").read_text())[name]
-    solution = kpi.Solution.load(FIXTURES / "format_1" / f"{name}.json")
+    solution, expected = kpi.Solution.load(FIXTURES / f"{name}.json"), STORED[name]
     for method in ("value", "control", "disturbance"):
         found = getattr(solution, method)(expected["states"])
         assert found == pytest.approx(np.array(expected[method]), rel=1e-9, abs=1e-12)
     assert "V = " in str(solution)
+    if "steps" in expected:
+        found = [*map(solution.controller().step, expected["readings"])]
+        assert found == pytest.approx(np.array(expected["steps"]), rel=1e-6)
+
+
+def test_every_kind_of_basis_is_stored_in_todays_format():
+    files = (FIXTURES / f"{name}.json" for name in STORED if name.startswith(f"format_{FORMAT}/"))
+    assert {kind_of(json.loads(file.read_bytes())["basis"]) for file in files} == {*KINDS.values()}
+
+
+def test_a_stored_proof_still_holds():
+    assert kpi.check(FIXTURES / "format_2" / "proof.json")
+
+
+def test_a_solved_equilibrium_may_have_had_other_round_off_where_it_was_saved(tmp_path):
+    source = FIXTURES / "format_2" / "polynomial.json"
+    here = kpi.Solution.load(source)
+    stored = json.loads(source.read_bytes())["equilibrium"]["y"]
+    text = source.read_text().replace(f"{stored:.16g}", f"{stored + 1e-13:.16g}")
+    (tmp_path / "s.json").write_text(text)
+    assert json.loads(text)["coefficients"].keys() != here.coefficients.keys()
+    assert kpi.Solution.load(tmp_path / "s.json").coefficients == here.coefficients
 
 
 @pytest.mark.parametrize(

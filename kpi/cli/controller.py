@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 NOT_VERIFIED = 4
 _SETTINGS = {
-    "solver": "series, grid, trajectories or projection",
+    "solver": "series, grid, optima, trajectories or projection",
     "basis": "'{degree: 6}', '{rbf: 200}' or '[x^2, x*v, v^2]'",
     "generator": "exact, difference or logarithm",
     "time_step": "for difference and logarithm",
@@ -61,7 +61,8 @@ def add_commands(subparsers: Any) -> None:
     export = subparsers.add_parser(
         "export",
         help="write a controller as C or Python",
-        description="Write a solution's controller as C99 (.c) or as a NumPy module (.py).",
+        description="Write a solution's controller as C99 (.c, and its header as .h) or as a "
+        "NumPy module (.py).",
     )
     export.add_argument("solution", metavar="solution.json", type=Path)
     export.add_argument("target", metavar="controller.c", type=Path)
@@ -140,7 +141,7 @@ def _export(args: argparse.Namespace) -> int:
 
     solution = kpi.Solution.load(args.solution)
     size = write(answer_of(solution), args.target)
-    print(f"Wrote {args.target}, whose tables take {size:,} bytes")
+    print(f"Wrote {args.target}" + f", whose tables take {size:,} bytes" * bool(size))
     for note in solution.notes:
         print(f"Note: {note}")
     return 0

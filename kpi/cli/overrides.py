@@ -34,8 +34,9 @@ def override(
                     f"'{dotted}' cannot be set, because '{parent}' holds no keys. Set "
                     f"'{parent}' whole, or write it with keys."
                 )
-        # A misspelt parameter would be a new one that nothing uses, and would change nothing.
-        if parents == ["parameters"] and last not in holder:
-            raise InputError(f"the problem has no parameter '{last}'. {suggest(last, holder)}")
+        # A misspelt name would be a new one that nothing uses, and would change nothing.
+        if parents in (["parameters"], ["definitions"]) and last not in holder:
+            kind = parents[0].removesuffix("s")
+            raise InputError(f"the problem has no {kind} '{last}'. {suggest(last, holder)}")
         holder[last] = deepcopy(value)
     return problem, method, others["evaluation"]

@@ -1,6 +1,7 @@
 """`solution.json`: its layout, and reading it without trusting it."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,6 +10,7 @@ from pydantic import Discriminator, Field, FiniteFloat, Tag
 
 from kpi.bases import from_record, setting_of
 from kpi.bases.base import Basis, DenseBasis
+from kpi.bases.listed import Listed
 from kpi.errors import InputError, at
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
@@ -16,7 +18,7 @@ from kpi.solution.files import write_text
 from kpi.solvers.settings import resolve
 
 FORMAT = 2  # which adds to format 1, and changes nothing of it
-
+_DEVIATION = re.compile(r"\(([^ ()]+) [-+] [0-9.e+-]+\)")  # in a term's name, as (x - 0.5)
 
 # By name and in the user's units, or for a grid in its order.
 Coefficients = Annotated[
@@ -132,4 +134,13 @@ def _unpack(file: _File) -> tuple[Model, Basis, Result]:
     kept = basis.size if isinstance(basis, DenseBasis) else 0
     if any(len(step.coefficients) != kept for step in file.history):
         raise InputError("history: a step does not have one coefficient for each term.")
-    return problem, basis, Result(**{key: getattr(file, key) for key in Result.model_fields})
+    stored = {key: getattr(file, key) for key in Result.model_fields}
+    if isinstance(file.coefficients, dict) and not isinstance(basis, Listed):
+        stored["coefficients"] = _as_named_here(file.coefficients, basis)
+    return problem, basis, Result(**stored)
+
+
+def _as_named_here(coefficients: dict[str, float], basis: Basis) -> dict[str, float]:
+    """A name holds every digit of the equilibrium, and one that is solved for has round-off."""
+    here = {_DEVIATION.sub(r"\1", term): term for term in basis.terms()}
+    return {here.get(_DEVIATION.sub(r"\1", term), term): c for term, c in coefficients.items()}

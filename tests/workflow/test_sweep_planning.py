@@ -2,6 +2,7 @@
 
 import io
 import signal
+from importlib import metadata
 from pathlib import Path
 
 import psutil
@@ -12,6 +13,7 @@ from kpi import InputError
 from kpi.pipeline import solve_quietly
 from kpi.solution.comparison import compare
 from kpi.solution.figures import CAPTIONS
+from workflow.scripts.planning import sources
 from workflow.scripts.planning.config import choose_config, expand, read_config, run_names
 from workflow.scripts.planning.plan import DEFAULT_CONFIG, FIGURES
 from workflow.scripts.planning.plan import TIMED as STAGES
@@ -63,6 +65,8 @@ def planned_runs():
         ("logged", "[log.csv]", "['*.csv']", ""),
         ("logged", "[log.csv]", "[log.csv], columns: {x: u, u: x}", ALL),
         ("logged", "control: 1", "control: 2", SOLVE),
+        ("logged", "region:", "limits: [-2, 2]\nregion:", SOLVE),
+        ("logged", "region:", "delay: 0.05\nregion:", f"generator {SOLVE}"),
     ],
 )
 def test_an_edit_changes_the_keys_of_the_stages_that_read_it(here, file, old, new, rerun):
@@ -91,6 +95,18 @@ def test_a_grid_is_not_shared_across_state_limits_or_cross_terms(here, sweep):
     DEFAULT_CONFIG.write_text(f"experiments: {{a: {{problem: game.yaml, sweep: {{{sweep}}}}}}}")
     first, second = (run.jobs for run in planned_runs())
     assert first["cost"].key != second["cost"].key
+
+
+def test_limits_that_move_the_trim_change_the_generator(here):
+    here.edit("config/game.yaml", "[u]", "[u, v]")
+    here.edit("config/game.yaml", "k*u", "u + v + 1")
+    here.edit("config/config.yaml", "gamma: [0.1, 2, 5]", "limits.u: [[-3, 1], [-2, 1], [-0.2, 1]]")
+    wide, narrower, binding = (run.jobs["generator"] for run in planned_runs()[:3])
+    assert wide is narrower is not binding
+
+
+def test_a_library_is_known_by_its_version_under_whatever_name_it_is_installed():
+    assert sources._version("flint") == metadata.version("python-flint")
 
 
 @pytest.mark.parametrize(

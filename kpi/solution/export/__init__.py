@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from kpi.errors import InputError
+from kpi.numerics.box import NearestInBox
 from kpi.solution.answer import Answer
 from kpi.solution.export.c import c_header, c_source
 from kpi.solution.export.python import python_source
@@ -29,6 +30,12 @@ def write(answer: Answer, target: Path) -> int:
         raise InputError(
             "a plant given as a Python function cannot be exported, because the controller needs "
             "its input gain g(x) as a formula. Write the plant as equations."
+        )
+    calls = (node.data for node in answer.fitting.step.graph.nodes if node.op == "call")
+    if not all(isinstance(function, NearestInBox) for function in calls):
+        raise InputError(
+            "this controller cannot be exported, because it calls the Python function that was "
+            "given as the cost. Write the cost as an expression."
         )
     source, size = _WRITERS[target.suffix](answer)
     write_text(target, source)

@@ -11,7 +11,8 @@ def about(solution: Answer, step: str, control: str) -> list[str]:
     problem, rig = solution.problem, solution.problem.rig
     lines = ["A controller written by kpi. Export again rather than editing it.", ""]
     for index, (name, (low, high)) in enumerate(problem.region.items()):
-        lines.append(f"x[{index}]: {name}, solved for starts in [{low:g}, {high:g}]")
+        reach = f", solved for starts in [{low:g}, {high:g}]" * (problem.starts is None)
+        lines.append(f"x[{index}]: {name}{reach}")
     if rig.observed:
         for index, (name, noise) in enumerate(zip(rig.outputs, rig.noise, strict=True)):
             lines.append(f"y[{index}]: {name}" + f", with noise of {noise:g}" * bool(noise))
@@ -19,10 +20,12 @@ def about(solution: Answer, step: str, control: str) -> list[str]:
         lines.append("y: the same as x")
     lines += [f"u[{index}]: {name}" for index, name in enumerate(problem.controls)]
     notes = [f"Note: {note}" for note in solution.notes]
+    if problem.starts is not None:
+        notes.insert(0, "It was solved for states like the problem's starts, and for no box.")
     for paragraph in [*_use(solution, step, control), margins(solution).text(), *notes]:
         lines += ["", *textwrap.wrap(paragraph, 90)]
     # Nothing from a solution file may end the comment that it stands in.
-    allowed = " ,.:;%()[]=+-_'"
+    allowed = " ,.:;%()[]=+-_'^<>"
     return [
         "".join(c if c.isalnum() or c in allowed else " " for c in line)
         .encode("ascii", "xmlcharrefreplace")

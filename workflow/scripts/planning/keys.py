@@ -66,9 +66,9 @@ def reads(run: Run) -> dict[str, Any]:
         # A listed basis counts as written too, because its texts name the coefficients.
         "lift": [frame.rest.tolist(), method.basis, _meaning(problem, method.basis)],
         "generator": [
-            digest(problem.known_plant.rate),
+            digest(problem.solved_plant.rate),
             [len(problem.controls), len(problem.disturbances)],
-            problem.given_trim.tolist(),
+            _trim(problem),
             _learning(problem),
         ],
         "cost": problem.state_cost.form,
@@ -114,12 +114,21 @@ def logs(problem: Model) -> Any:
     return [files, _names(problem), repr(recipe_of(problem))]
 
 
+def _trim(problem: Model) -> Any:
+    """Or what decides it, if it is yet to be learned. Limits choose among several controls."""
+    if problem.known_game is not None:
+        return problem.game.trim.tolist()
+    return [problem.given_trim.tolist(), problem.limits.tolist() * (len(problem.controls) > 1)]
+
+
 def _learning(problem: Model) -> Any:
     if problem.keys.data is None:
         return None
     keys = problem.keys.data.model_dump(include=_LEARNING)
     # The learned equations are text, which may quote the terms and the parameters in them.
-    return [keys, {key: _meaning(problem, value) for key, value in keys.items()}]
+    meanings = {key: _meaning(problem, value) for key, value in keys.items()}
+    # The logs fill in the keys of the rig that the problem leaves out.
+    return [keys, meanings, [key for key in RIG_KEYS if getattr(problem.keys, key) is not None]]
 
 
 def _names(problem: Model) -> Any:

@@ -5,8 +5,9 @@ import hashlib
 import json
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cache
-from importlib import metadata
+from importlib import import_module, metadata
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -78,7 +79,9 @@ def _imports(nodes: Iterable[ast.AST], module: str) -> Iterator[str]:
 
 @cache
 def _version(library: str) -> str | None:
-    try:
-        return None if library in sys.stdlib_module_names else metadata.version(library)
-    except metadata.PackageNotFoundError:
-        return None
+    if library not in sys.stdlib_module_names:
+        with suppress(metadata.PackageNotFoundError):
+            return metadata.version(library)
+        with suppress(ImportError, AttributeError):  # it is installed under another name
+            return str(import_module(library).__version__)
+    return None
