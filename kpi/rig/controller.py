@@ -14,7 +14,7 @@ from kpi.problem.names import as_rows
 from kpi.rig.law import HeldLaw
 from kpi.rig.loop import RigLoop
 from kpi.rig.observer import DOUBT, Observer
-from kpi.rig.response import Response
+from kpi.rig.response import FrequencyResponse
 from kpi.rig.step import Step, in_user_units, sampled_step, static_step
 
 _CLEARANCE = 5  # deviations of a noisy estimate, by which it is kept from a limit
@@ -108,7 +108,7 @@ class Fitting:
             for haste in _HASTES:
                 observer = Observer(problem, haste * DOUBT)
                 step = sampled_step(problem, held.linear, held.predictor, observer)
-                if Response(RigLoop(step, problem)).peak().gain < problem.gamma:
+                if FrequencyResponse(RigLoop(step, problem)).peak().gain < problem.gamma:
                     return observer
         return Observer(problem)
 

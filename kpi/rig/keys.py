@@ -181,7 +181,8 @@ def _read_ranges(given: Any, keys: ProblemKeys, scope: Scope) -> dict[str, tuple
 
 def _names_varied(keys: ProblemKeys) -> set[str]:
     """The names in the keys that the verdict reads anew for each value of a parameter."""
-    texts = keys.model_dump(exclude={"data", "exact_value", "uncertainty", "region", "starts"})
+    unread = {"data", "exact_value", "uncertainty", "region", "starts", "gamma"}
+    texts = keys.model_dump(exclude=unread if keys.disturbances else unread | {"cost"})
     named = texts.pop("parameters") | texts.pop("definitions")
     named = {spelling(name): value for name, value in named.items()}
     found, left = set[str](), [texts]

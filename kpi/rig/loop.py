@@ -18,8 +18,9 @@ from kpi.numerics.graph import Node, clip, constant, join, variable, where
 from kpi.numerics.integrator import marching_method
 from kpi.numerics.loop import BAND
 from kpi.problem.model import Model
-from kpi.rig.design import hold, output_slopes
+from kpi.rig.design import hold
 from kpi.rig.keys import in_samples
+from kpi.rig.outputs import output_slopes
 from kpi.rig.step import Step
 
 _ESCAPED = 1e6
@@ -52,7 +53,6 @@ class Runs:
     time: Array
     cost: Array  # with no price on the disturbance
     gain: Array  # the largest, at any sample, of that cost over the disturbance's energy, rooted
-    reach: Array
     trace: Array  # (starts, samples, [z, time, cost, energy, the input applied])
 
 
@@ -69,7 +69,9 @@ class RigLoop:
         self.fence = everywhere if fence is None else np.clip(fence, -_ESCAPED, _ESCAPED)
         rig = plant.rig if plant.rig.sample_time else step.problem.rig
         self.timing = Timing(rig.sample_time, rig.delay)
-        self.noise = plant.rig.noise if step.observed else np.zeros(self.game.n)
+        # A controller with no observer takes its readings for the states, whatever they are.
+        self._sensed = step.observed or (plant.rig.observed and not step.problem.rig.observed)
+        self.noise = plant.rig.noise if self._sensed else np.zeros(self.game.n)
 
     def tangent(self, timing: Timing) -> Tangent:
         (A, B), n, m = self.game.linearisation[:2], self.game.n, self.game.m
@@ -184,13 +186,12 @@ class RigLoop:
             last["time"][:, 0],
             last["cost"][:, 0],
             np.sqrt(last["peak"][:, 0]),
-            ledger[:, 2],
             trace,
         )
 
     @cached_property
     def _sensors(self) -> Array:
-        return output_slopes(self.plant) if self.step.observed else np.diag(self.game.frame.scale)
+        return output_slopes(self.plant) if self._sensed else np.diag(self.game.frame.scale)
 
     @cached_property
     def _fastest(self) -> float:
@@ -219,7 +220,7 @@ class RigLoop:
         system = join([game.true_velocity(z, join([u, w])), 1, cost, _energy(w), outside])
 
         x = frame.to_user(z)
-        y = self.plant.rig.measure(x) if self.step.observed else x
+        y = self.plant.rig.measure(x) if self._sensed else x
         memory, asked = self.step.graph(row["memory"], y + self.noise * row["noise"])
         moved = (abs(z - row["anchor"]) - row["radius"]).max()
         if game.friction:  # it is at rest wherever it sticks

@@ -13,7 +13,8 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, constant, join, scatter, variable, where
 from kpi.numerics.riccati import linear_design
 from kpi.problem.model import Model
-from kpi.rig.design import accumulated, output_sizes, output_slopes
+from kpi.rig.design import accumulated
+from kpi.rig.outputs import output_sizes, output_slopes
 
 # How far a state may drift from its model in one time constant of the loop, as a share of the
 # region. More makes the filter quicker, and lets more noise through.

@@ -16,7 +16,7 @@ class Peak(NamedTuple):
     w: Array  # the worst disturbance as a phasor, sized to reach the region's edge
 
 
-class Response:
+class FrequencyResponse:
     """The loop near rest, with the disturbance constant over short parts of each sample."""
 
     def __init__(self, loop: RigLoop) -> None:

@@ -14,9 +14,9 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, clip, constant, join
 from kpi.problem.model import Model
-from kpi.rig.design import output_sizes
 from kpi.rig.keys import in_samples
 from kpi.rig.observer import Observer, if_finite
+from kpi.rig.outputs import output_sizes
 from kpi.rig.prediction import Predictor
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from kpi.solution.answer import Answer
-from kpi.verdict.checks import Trial
+from kpi.verdict.checks import judge
 from kpi.verdict.report import Report
 from kpi.verdict.settings import EvaluationSettings
 
 
 def evaluate(answer: Answer, **settings: Any) -> Report:
     with np.errstate(all="ignore"):
-        return Trial(answer, EvaluationSettings.checked(settings)).report()
+        return judge(answer, EvaluationSettings.checked(settings))

@@ -25,25 +25,23 @@ def exact_values(problem: Model, z: Array) -> Array | None:
     return None
 
 
-def errors(solution: Answer, z: Array) -> tuple[dict[str, float], list[dict[str, float]]]:
+def errors(answer: Answer, z: Array) -> tuple[dict[str, float], list[dict[str, float]]]:
     """Each coefficient's error, and the errors after each iteration.
 
     Coefficients have errors only if the exact value function lies in the basis.
     """
-    steps = solution.result.history
+    steps = answer.result.history
     history = [{"residual": step.residual} for step in steps]
-    exact = exact_values(solution.problem, z)
+    exact = exact_values(answer.problem, z)
     if exact is None:
         return {}, history
-    basis, size = solution.basis, rms(exact) or 1.0
+    basis, size = answer.basis, rms(exact) or 1.0
     if not isinstance(basis, DenseBasis):  # whose earlier iterations are not kept
-        history[-1]["value_error"] = rms(solution.value_function.compiled(z)[:, 0] - exact) / size
+        history[-1]["value_error"] = rms(answer.value_function.compiled(z)[:, 0] - exact) / size
         return {}, history
     terms = basis.terms()
     factors = np.array([*terms.values()])
-    rows = np.array(
-        [*(step.coefficients for step in steps[:-1]), [*solution.coefficients.values()]]
-    )
+    rows = np.array([*(step.coefficients for step in steps[:-1]), [*answer.coefficients.values()]])
     values = basis.values(z)
     for entry, value in zip(history, (rows / factors) @ values.T, strict=True):
         entry["value_error"] = rms(value - exact) / size

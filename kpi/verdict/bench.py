@@ -13,21 +13,19 @@ from kpi.problem.names import point_text
 from kpi.rig.loop import RigLoop, Runs, Timing
 from kpi.rig.step import Step
 from kpi.solution.answer import Answer
-from kpi.verdict.gain import measure_gain
-from kpi.verdict.limits import breaches, keepable
-from kpi.verdict.outcome import Outcome
+from kpi.verdict.gain import exceeds, measure_gain
+from kpi.verdict.limits import SLACK, breaches, keepable
+from kpi.verdict.outcome import Failure, Outcome
 from kpi.verdict.sampled_gain import sampled_gain
-from kpi.verdict.settling import Yardstick
+from kpi.verdict.settling import RUNAWAY
+from kpi.verdict.yardstick import Yardstick
 
-GAIN_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
 _DEVIATIONS = 5  # of the noise's scatter, within which a state counts as being at rest
 _MOST_SCATTER = 0.1  # of the region; a loop that noise moves by more is not at rest in any sense
 _DWELL = 0.5, 3  # time constants for which a start must stay at rest, with no noise and with it
 _SECONDS = 3  # of work for the starts of one loop
 _FOLLOWED = 16  # of the starts for which that is too little, so many are given as much again
 _LEAST_ROUNDS = 150, 2000  # for all starts, and for those
-_PAST = 1e-6  # of the region: nearer its limit than this, a state may only rest on it
-_RUNAWAY = 100  # times the region
 _UNSTABLE = "the equilibrium {{}} is unstable: a mode grows at rate {:.3g}"
 
 
@@ -126,16 +124,12 @@ class Bench:
         if self.rig.sample_time:
             gain = sampled_gain(RigLoop(answer.fitting.step, plant), answer.loop(), pace, rng)
         else:
-            loop = self._continuous(plant)
-            strict, search = loop.growth(self.starts) < 0, not plant.game.linear_quadratic
-            gain = measure_gain(loop, pace, rng, strictly_stable=strict, search=search)
-        outcome, gamma = Outcome(), self.answer.problem.gamma
-        outcome.metrics["measured_gain"] = gain.measured
-        outcome.metrics["small_signal_gain"] = gain.small_signal or np.nan
+            gain = measure_gain(answer, self._continuous(plant), self.starts, pace, rng)
+        outcome, gamma = Outcome(metrics=gain.metrics), answer.problem.gamma
         size, under = max((gain.measured, gain.signal), (gain.small_signal or 0, "small signals"))
-        if size > gamma * (1 + GAIN_SLACK):
+        if exceeds(size, gamma):
             text = f"the gain around {{}} is {size:.5g} under {under}, and gamma is {gamma:g}"
-            outcome.failures.append(("gain", text, 0 * self.starts[:1]))
+            outcome.fail("gain", text, 0 * self.starts[:1])
         return outcome
 
     def _continuous(self, plant: Model) -> Loop:
@@ -155,22 +149,23 @@ class Bench:
     def _too_late(
         self, loop: RigLoop, timing: Timing, runs: Runs, rng: np.random.Generator
     ) -> Array:
-        """The starts that no input keeps within the limits, once the first has taken its delay."""
-        guard, excused = loop.game.guard, np.zeros(len(self.starts), dtype=bool)
-        if guard and timing.delay and (broken := guard.breach(runs.z) > _PAST).any():
-            idle = Function.of(lambda z: np.zeros(loop.game.m), loop.game.n)
-            coasting, pace = (
-                replace(self.answer.loop(), control=idle, true=True),
-                self.yardstick.pace,
-            )
+        """The starts that no input keeps within the limits, once the first has taken its delay.
+
+        Another plant has no such excuse, and nor has a loop that would be left with no start.
+        """
+        game, pace, excused = loop.game, self.yardstick.pace, np.zeros(len(runs.z), dtype=bool)
+        if not (game.guard and timing.delay and loop.plant is self.answer.problem):
+            return excused
+        if (broken := game.guard.breach(runs.z) > SLACK).any():
+            idle = Function.of(lambda z: np.zeros(game.m), game.n)
+            coasting = replace(self.answer.loop(), control=idle, true=True)
             flow = coasting.rollout(self.starts[broken], pace, radius=0, horizon=timing.delay).flow
             left = np.maximum(runs.time[broken] - timing.delay, 0)
-            z = flow.values[:, : loop.game.n]
-            excused[broken] = ~keepable(loop.game, z, left, pace.stiff, rng)
-        return excused
+            excused[broken] = ~keepable(game, flow.values[:, : game.n], left, pace.stiff, rng)
+        return excused & ~excused.all()
 
     def _failed(self, check: str, text: str) -> Fared:
-        count, failure = len(self.starts), (check, text, 0 * self.starts[:1])
+        count, failure = len(self.starts), Failure(check, text, 0 * self.starts[:1])
         return Fared([failure], settled=np.zeros(count, dtype=bool), cost=np.full(count, np.inf))
 
     def _fared(
@@ -182,12 +177,10 @@ class Bench:
         times: Array,
         excused: Array | None = None,
     ) -> Fared:
-        outcome, guard = (
-            Fared(settled=settled, cost=np.where(settled, cost, np.inf)),
-            plant.game.guard,
-        )
+        outcome = Fared(settled=settled, cost=np.where(settled, cost, np.inf))
+        guard = plant.game.guard
         lost = ~settled if excused is None else ~settled & ~excused
-        broken = lost & (guard.breach(ends) > _PAST if guard else False)
+        broken = lost & (guard.breach(ends) > SLACK if guard else False)
         if excused is not None and excused.any():
             outcome.notes.append(
                 f"From {excused.sum()} starts no input was found that keeps the limits on the "
@@ -203,9 +196,9 @@ class Bench:
             if check == "limits":
                 what, fate = "pass a limit on a state", "reaches"
             fate += f" {point_text(plant.states, plant.frame.to_user(end))} at time {time:.3g}"
-            fate = fate if np.abs(end).max() <= _RUNAWAY else "runs away"
+            fate = fate if np.abs(end).max() <= RUNAWAY else "runs away"
             text = f"{len(order)} of {len(ends)} starts {what}. From {{}} the plant {fate}"
-            outcome.failures.append((check, text, self.starts[order]))
+            outcome.fail(check, text, self.starts[order])
         return outcome
 
 
@@ -225,4 +218,4 @@ def followed(loop: Loop, starts: Array) -> tuple[Array, Array, Array, Array]:
 
 def _limits(plant: Model) -> Array | None:
     guard = plant.game.guard
-    return guard.limits + np.array([-_PAST, _PAST]) if guard else None
+    return guard.limits + np.array([-SLACK, SLACK]) if guard else None

@@ -6,12 +6,12 @@ import numpy as np
 
 from kpi.errors import SolveError
 from kpi.numerics.arrays import Array
-from kpi.numerics.loop import Loop, Pace, Rollout, linear_loop
+from kpi.numerics.game import Game
+from kpi.numerics.loop import Loop, Rollout, linear_loop
 from kpi.numerics.riccati import linear_design
-from kpi.problem.model import Model
-from kpi.problem.names import point_text
 from kpi.solvers.optima.teacher import Teacher
 from kpi.verdict.outcome import Outcome
+from kpi.verdict.trial import Trial
 
 _COSTLIEST, _LOST = 8, 4  # starts that are tried
 # Residuals. A V that solves the equation is the global optimum, so there is less to look for.
@@ -20,22 +20,20 @@ _WORTH_A_NOTE = 0.1
 _SAME = 0.05  # share by which the cost may move when the steps are halved
 
 
-def comparable(problem: Model) -> bool:
+def _comparable(game: Game) -> bool:
     """Whether the optimiser sees the plant and the cost as they are, and in good time."""
-    game = problem.game
     return not (game.friction or game.guard or game.foreign)
 
 
-def least_costs(
-    problem: Model, loop: Loop, pace: Pace, starts: Array, rng: np.random.Generator, cold: bool
-) -> Array:
+def _least_costs(trial: Trial, starts: Array, cold: bool) -> Array:
     """Of the best inputs found that bring each start to rest, with no disturbance."""
+    problem, loop, pace = trial.problem, trial.loop, trial.pace
     game = (problem.replace(gamma="inf") if problem.game.p else problem).game
     try:
         design = linear_design(game)
     except SolveError:
         return np.full(len(starts), np.inf)
-    teacher = Teacher(game, design, rng)
+    teacher = Teacher(game, design, trial.guesses)
     plans = teacher.from_loop(Loop(game, loop.slope), pace, starts)
     if cold:
         teacher.guess_cold(plans, np.arange(len(plans)))
@@ -51,28 +49,20 @@ def least_costs(
     return costs
 
 
-def judge_worst_start(
-    problem: Model,
-    loop: Loop,
-    pace: Pace,
-    starts: Array,
-    rollout: Rollout,
-    residual: float,
-    rng: np.random.Generator,
-) -> Outcome:
+def judge_worst_start(trial: Trial, rollout: Rollout, residual: float) -> Outcome:
     outcome, rows = Outcome(), np.flatnonzero(rollout.settled & (rollout.cost > 0))
     # A game's controller pays for caution, so the optimum of a calm plant is no fair measure.
-    if problem.game.p or residual < _EXACT or not (comparable(problem) and len(rows)):
+    if trial.game.p or residual < _EXACT or not (_comparable(trial.game) and len(rows)):
         return outcome
     rows = rows[np.argsort(-rollout.cost[rows])[:_COSTLIEST]]
-    least = least_costs(problem, loop, pace, starts[rows], rng, cold=residual > _CLOSE)
+    least = _least_costs(trial, trial.starts[rows], cold=residual > _CLOSE)
     if np.isinf(least).all():
         return outcome
     excess = rollout.cost[rows] / least - 1
     worst = excess.argmax()
     outcome.metrics["worst_excess"] = max(excess[worst], 0)
     if excess[worst] > _WORTH_A_NOTE:
-        where = point_text(problem.states, problem.frame.to_user(starts[rows[worst]]))
+        where = trial.text(trial.starts[rows[worst]])
         outcome.notes.append(
             f"From {where} this controller costs {rollout.cost[rows[worst]]:.4g}, and an input was "
             f"found that costs {least[worst]:.4g}."
@@ -80,13 +70,11 @@ def judge_worst_start(
     return outcome
 
 
-def reach_of(
-    problem: Model, loop: Loop, pace: Pace, lost: Array, rng: np.random.Generator
-) -> float | None:
+def reach_of(trial: Trial, lost: Array) -> float | None:
     """The cost of bringing the first of these starts to rest: infinite if no way was found, and
     None if none can be looked for. The others lend it their plans.
     """
-    if not comparable(problem):
+    if not _comparable(trial.game):
         return None
     chosen = lost[np.unique(np.linspace(0, len(lost) - 1, _LOST, dtype=int))]
-    return float(least_costs(problem, loop, pace, chosen, rng, cold=True)[0])
+    return float(_least_costs(trial, chosen, cold=True)[0])

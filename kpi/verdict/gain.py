@@ -16,10 +16,14 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, join, where
 from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop, Pace
+from kpi.solution.answer import Answer
 from kpi.verdict.linearised import Linearised, Swing, ringing, unaided_swings
+from kpi.verdict.outcome import Outcome
 from kpi.verdict.periodic import FEW, MOST, NODES, clocked, driven, periodic_gain
 from kpi.verdict.steady import steady_gain
+from kpi.verdict.trial import Trial
 
+_SLACK = 1e-4  # for the integrator's error; near the least gamma the true margin is smaller
 # Multiples of the amplitude that takes the linearised loop to the region's edge.
 _AMPLITUDES = np.array([0.1, 0.4, -0.4, 0.8, -0.8, 1.5, -1.5, 4, -4])
 
@@ -31,6 +35,11 @@ class Gain:
     state: Array  # where that test then was
     small_signal: float | None  # of the linearisation, if that is strictly stable
 
+    @property
+    def metrics(self) -> dict[str, float]:
+        small = np.nan if self.small_signal is None else self.small_signal
+        return {"measured_gain": self.measured, "small_signal_gain": small}
+
 
 @dataclass(frozen=True)
 class _Test:
@@ -41,10 +50,35 @@ class _Test:
     worst_after: bool = False  # whether the computed adversary then takes over
 
 
+def judge_gain(trial: Trial) -> Outcome:
+    gain, gamma = (
+        measure_gain(trial.answer, trial.loop, trial.starts, trial.pace, trial.rng),
+        trial.game.gamma,
+    )
+    outcome = Outcome(metrics=gain.metrics)
+    above = f"which is above gamma = {gamma:g}."
+    mend = f"{trial.richer}. If they were left to it, raise gamma or shrink the region."
+    if exceeds(gain.measured, gamma):
+        text = f"The gain is {gain.measured:.5g} under {gain.signal}, {above} That is reached at"
+        outcome.fail("gain", f"{text} {{}}. {mend}", gain.state[None])
+    if exceeds(gain.small_signal, gamma):
+        text = f"The gain for small disturbances around {{}} is {gain.small_signal:.5g}"
+        outcome.fail("gain", f"{text}, {above} {mend}", 0 * gain.state[None])
+    return outcome
+
+
+def exceeds(gain: float | None, gamma: float) -> bool:
+    return gain is not None and not gain <= gamma * (1 + _SLACK)
+
+
 def measure_gain(
-    loop: Loop, pace: Pace, rng: np.random.Generator, *, strictly_stable: bool, search: bool
+    answer: Answer, loop: Loop, starts: Array, pace: Pace, rng: np.random.Generator
 ) -> Gain:
-    """Under a fixed set of tests, and with ``search`` under the worst that can be found too."""
+    """Of this answer's law in a continuous loop: under fixed tests, and the worst to be found."""
+    # Only a linear loop is spared the search. A small dissipation_violation is not enough, since
+    # one state's cost can dwarf a breach in another.
+    quadratic = answer.problem.game.linear_quadratic and answer.basis.record() == {"degree": 2}
+    search = not (quadratic and loop.game.linear_quadratic)
     linear, resonances = Linearised.of(loop), ringing(loop.jacobian).imag
     small_signal, peak = linear.peak(pace, resonances)
     peak, unaided = max(peak, 0.1 * pace.slow), unaided_swings(loop) if search else []
@@ -56,7 +90,7 @@ def measure_gain(
     if search:
         first, *rest = map(linear.swing, [max(peak, pace.slow), *resonances[:2]])
         found += _searches(loop, pace, [first, *unaided, *rest], rng)
-    return Gain(*max(found, key=lambda f: f[0]), small_signal if strictly_stable else None)
+    return Gain(*max(found, key=lambda f: f[0]), small_signal if loop.growth(starts) < 0 else None)
 
 
 def _searches(

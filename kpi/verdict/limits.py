@@ -16,7 +16,7 @@ from kpi.problem.model import Model
 from kpi.problem.names import point_text
 from kpi.verdict.outcome import Outcome
 
-_SLACK = 1e-6  # of the region: the integrator's own error, for a plant that rests on a limit
+SLACK = 1e-6  # of the region: the integrator's own error, for a plant that rests on a limit
 _NEAR = 0.05  # a state that turns this near its limit is followed in shorter steps
 _FORESIGHT = 4  # an input must keep the limits this many times as long as the controller did
 _PIECES, _TRIES, _ELITE, _ROUNDS = 8, 48, 6, 12  # of the search for such an input
@@ -34,7 +34,7 @@ class Breaches:
 
     @property
     def broken(self) -> NDArray[np.bool_]:
-        return self.depth > _SLACK
+        return self.depth > SLACK
 
 
 def judge_limits(
@@ -61,10 +61,10 @@ def judge_limits(
             f"{{}}, {passing(order[0])}. Give the controller a tighter limit than the real one, "
             "widen the controls' limits, or shrink the region."
         )
-        outcome.failures.append(("limits", text, starts[order]))
+        outcome.fail("limits", text, starts[order])
     if hopeless.all():
         text = "No input keeps the limits from any start tried, such as {}. Shrink the region."
-        outcome.failures.append(("limits", text, starts))
+        outcome.fail("limits", text, starts)
         return outcome, ~hopeless
     if hopeless.any():
         inside = hopeless & (seen.time > 0)
@@ -75,8 +75,6 @@ def judge_limits(
             f"limits. From {where}, for one, {passing(index)}. That is no failure of the "
             "controller, and the other checks leave these starts out."
         )
-    if game.p:
-        outcome.notes.append("The limits on states were checked with no disturbance.")
     return outcome, hopeless
 
 
@@ -110,7 +108,7 @@ def breaches(loop: Loop, starts: Array, pace: Pace) -> Breaches:
         )
         z = np.vstack([z, fine.values[:, :n]])
     depth, first = guard.breach(z), np.full(len(starts), np.inf)
-    np.minimum.at(first, start[depth > _SLACK], time[depth > _SLACK])
+    np.minimum.at(first, start[depth > SLACK], time[depth > SLACK])
     order = np.lexsort((-depth, start))
     worst = order[np.searchsorted(start[order], np.arange(len(starts)))]
     return Breaches(depth[worst], z[worst], first)
@@ -133,7 +131,7 @@ def keepable(
         z = game.frame.wrap(y[:n])
         u = clip(y[n + 1 : -1] + y[-1] * (gains @ z), game.low, game.high)
         velocity = game.true_velocity(z, join([u, np.zeros(game.p)]))
-        return join([velocity, np.maximum(guard.breach(z) - _SLACK, 0), 0])
+        return join([velocity, np.maximum(guard.breach(z) - SLACK, 0), 0])
 
     program, units = Function.of(system, n + game.m + 2), np.r_[player.unit, 1]
     ends = np.arcsinh(np.c_[player.span(_UNLIMITED), [0, 1]] / units)  # so all sizes are tried

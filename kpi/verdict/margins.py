@@ -14,7 +14,7 @@ from kpi.numerics.points import Stream
 from kpi.problem.family import draw_starts
 from kpi.rig.loop import RigLoop, Timing
 from kpi.solution.answer import Answer
-from kpi.verdict.settling import Yardstick
+from kpi.verdict.yardstick import Yardstick
 
 _DRAWN, _HARDEST = 96, 16  # starts
 _NEAR = 0.02  # the share of the region within which the loop near rest is left to decide

@@ -10,7 +10,7 @@ from kpi.logs.record import LearnedKeys
 from kpi.numerics.arrays import Array
 from kpi.problem.names import point_text
 from kpi.solution.answer import Answer
-from kpi.verdict.bench import Bench
+from kpi.verdict.bench import Bench, Fared
 from kpi.verdict.report import Finding
 
 _STARTS = 60
@@ -37,9 +37,8 @@ def judge_learned(solution: Answer, starts: Array, margins: Mapping[str, Any]) -
         [],
     )
     bench = Bench(solution, starts[np.unique(np.linspace(0, len(starts) - 1, _STARTS, dtype=int))])
-    nominal = bench.settle(seconds=_SECONDS).cost
-    # A start that fails on the learned model itself has its own finding.
-    sound = np.isfinite(nominal)
+    nominal = bench.settle(seconds=_SECONDS)
+    sound = nominal.settled  # a start that fails on the learned model itself has its own finding
     if not sound.any():
         return judged
     _refits(bench, record, nominal, judged)
@@ -53,8 +52,8 @@ def judge_learned(solution: Answer, starts: Array, margins: Mapping[str, Any]) -
     return judged
 
 
-def _refits(bench: Bench, record: LearnedKeys, nominal: Array, judged: Judged) -> None:
-    problem, sound = bench.answer.problem, np.isfinite(nominal)
+def _refits(bench: Bench, record: LearnedKeys, nominal: Fared, judged: Judged) -> None:
+    problem, sound = bench.answer.problem, nominal.settled
 
     def spent_on(dynamics: dict[str, str]) -> Array:
         try:
@@ -66,9 +65,10 @@ def _refits(bench: Bench, record: LearnedKeys, nominal: Array, judged: Judged) -
         return bench.settle(plant, seconds=_SECONDS).cost[sound]
 
     costs = np.array([*map(spent_on, record.refits)])
-    settled = np.isfinite(costs)
+    settled = ~np.isinf(costs)  # one that was not followed to rest has no known cost
+    priced = np.isfinite(costs + nominal.cost[sound])
     judged.metrics["refit_settled_share"] = float(settled.mean())
-    spent, planned = np.where(settled, costs, 0).sum(axis=1), settled @ nominal[sound]
+    spent, planned = (np.where(priced, c, 0).sum(axis=1) for c in (costs, nominal.cost[sound]))
     if (planned > 0).any():
         judged.metrics["refit_cost_ratio"] = float(
             (spent[planned > 0] / planned[planned > 0]).max()

@@ -4,9 +4,11 @@ import numpy as np
 
 from kpi.numerics.arrays import Array
 from kpi.numerics.loop import Rollout
+from kpi.rig.keys import Rig
 from kpi.solution.answer import Answer
 from kpi.verdict.bench import Bench, Fared, followed
 from kpi.verdict.margins import margins
+from kpi.verdict.outcome import Failure, Outcome
 from kpi.verdict.responses import reference_loops
 from kpi.verdict.uncertain import judge_ranges
 
@@ -30,7 +32,7 @@ def judge_rig(
             linear = Fared(settled=settled, cost=cost)
     outcome.metrics["longest_sample_time"], outcome.metrics["longest_delay"] = margins(answer)
     if rig.uncertainty and sound and not outcome.failures:
-        outcome.metrics["robust_share"], outcome.failures = judge_ranges(answer, starts, rng)
+        outcome.add(judge_ranges(answer, starts[outcome.settled], rng))
     elif rig.uncertainty:
         outcome.notes.append(
             "The ranges of `uncertainty` were not tried, as the model itself fails."
@@ -42,19 +44,10 @@ def _sampled(bench: Bench, sound: bool) -> Fared:
     rig, fitting, outcome = bench.rig, bench.answer.fitting, bench.settle()
     if bench.answer.problem.game.p and outcome.settled.any():
         gain = bench.gain()
-        outcome.failures += gain.failures
-        outcome.metrics |= gain.metrics if sound or gain.failures else {}
+        outcome.add(gain if sound or gain.failures else Outcome())
     else:
         outcome.metrics |= {"measured_gain": np.nan, "small_signal_gain": np.nan}
-    mends = [
-        "shorten sample_time" + " or the delay" * bool(rig.delay),
-        *["measure more or better"] * rig.observed,
-    ]
-    for index, (check, text, states) in enumerate(outcome.failures):
-        first = ["raise gamma"] if check == "gain" else []
-        last = "shrink the region" if check in ("settles", "limits") else "weigh the controls more"
-        mend = f"{', '.join(first + mends).capitalize()}, or {last}"
-        outcome.failures[index] = check, f"On the rig, {text}. {mend}.", states
+    outcome.failures = advised(rig, outcome.failures)
     if rig.delay and not outcome.failures:
         if fitting.needs_memory:
             outcome.notes.append(
@@ -68,3 +61,16 @@ def _sampled(bench: Bench, sound: bool) -> Fared:
                 "or kpi_step."
             )
     return outcome
+
+
+def advised(rig: Rig, failures: list[Failure]) -> list[Failure]:
+    """A bench's clauses as sentences, with what to change."""
+
+    def sentences(check: str, text: str) -> str:
+        mends = ["raise gamma"] * (check == "gain")
+        mends += ["shorten sample_time" + " or the delay" * bool(rig.delay)]
+        mends += ["measure more or better"] * rig.observed
+        last = "shrink the region" if check in ("settles", "limits") else "weigh the controls more"
+        return f"On the rig, {text}. {', '.join(mends).capitalize()}, or {last}."
+
+    return [Failure(check, sentences(check, text), states) for check, text, states in failures]

@@ -28,7 +28,7 @@ def judge_replies(problem: Model, loop: Loop, z: Array, rng: np.random.Generator
                 f"gains, so V bounds no gain there. Bound the effect of {names[j]}, as with tanh, "
                 "or raise gamma."
             )
-            outcome.failures.append(("saddle", text, failing))
+            outcome.fail("saddle", text, failing)
     if len(unsaddled):
         where = point_text(problem.states, problem.frame.to_user(unsaddled[0]))
         outcome.notes.append(

@@ -9,7 +9,7 @@ from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, where
 from kpi.numerics.loop import Loop, Pace
 from kpi.rig.loop import RigLoop
-from kpi.rig.response import Response
+from kpi.rig.response import FrequencyResponse
 from kpi.verdict.gain import Gain
 from kpi.verdict.linearised import unaided_swings
 from kpi.verdict.steady import steady_gain
@@ -17,10 +17,8 @@ from kpi.verdict.steady import steady_gain
 # Multiples of the amplitude that takes the linearised loop to the region's edge.
 _AMPLITUDES = 0.1, 0.4, -0.8, 0.8, 1.5, -1.5, 4
 _SHAPES = "a sinusoid", "a square wave", "a pulse and then the computed worst case"
-_ZOOMS = (
-    0.5,
-    0.15,
-)  # how far amplitude and frequency then move around the worst tests, as logarithms
+# How far amplitude and frequency then move around the worst tests, as logarithms.
+_ZOOMS = 0.5, 0.15
 _WORST = 3
 _SECONDS = 1  # of work for each round of tests
 _TIME_CONSTANTS = 40  # for which a test runs
@@ -28,7 +26,7 @@ _TIME_CONSTANTS = 40  # for which a test runs
 
 def sampled_gain(loop: RigLoop, ideal: Loop, pace: Pace, rng: np.random.Generator) -> Gain:
     """The largest seen from rest while the state was in the region, and that near rest."""
-    game, p, response = loop.game, loop.game.p, Response(loop)
+    game, p, response = loop.game, loop.game.p, FrequencyResponse(loop)
     peak, decay = response.peak(), -loop.growth(loop.timing)
     top, slow = max(peak.frequency, 0.1 * pace.slow), pace.slow
     frequencies = np.r_[0.7 * top, top, 1.4 * top, 0.1 * slow, slow, response.resonances()[:3]]

@@ -16,7 +16,7 @@ def judge_sticking(problem: Model, loop: Loop, rollout: Rollout, pace: Pace) -> 
     """Of a true loop, and of its rollout."""
     outcome, ends = Outcome(), rollout.flow.values[:, : loop.game.n]
     ends = ends[loop.stuck(ends, pace) & rollout.settled]
-    box = band(loop, ends, pace) if len(ends) else np.zeros((loop.game.n, 2))
+    box = _band(loop, ends, pace) if len(ends) else np.zeros((loop.game.n, 2))
     outcome.metrics["sticking_band"] = float(np.abs(box).max())
     sides = zip(problem.states, box, *problem.frame.to_user(box.T), strict=True)
     wide = [
@@ -35,14 +35,14 @@ def judge_sticking(problem: Model, loop: Loop, rollout: Rollout, pace: Pace) -> 
             "No gain holds, because of dry friction: a brief disturbance leaves the plant stuck, "
             "as at {}, where the cost runs on for ever. Drop gamma, or smooth the sign with tanh."
         )
-        outcome.failures.append(("gain", text, ends[np.argsort(-np.abs(ends).max(axis=1))]))
+        outcome.fail("gain", text, ends[np.argsort(-np.abs(ends).max(axis=1))])
     return outcome
 
 
-def blame(loop: Loop, start: Array, end: Array, pace: Pace) -> str | None:
+def blame_friction(loop: Loop, start: Array, end: Array, pace: Pace) -> str:
     """What dry friction has to do with a start that does not settle, if anything."""
     if loop.game.friction is None:
-        return None
+        return ""
     if loop.stuck(end[None], pace)[0]:
         return (
             "Dry friction holds it there, too far off to count as settled. Put more weight on the "
@@ -53,7 +53,7 @@ def blame(loop: Loop, start: Array, end: Array, pace: Pace) -> str | None:
             "Dry friction is the cause, since it settles when the sign is smoothed: the plant "
             "sticks and slips by turns, or sticks while other states move on."
         )
-    return None
+    return ""
 
 
 def _edge(number: float, other: float) -> str:
@@ -61,7 +61,7 @@ def _edge(number: float, other: float) -> str:
     return f"{round(number, 3 - int(np.floor(np.log10(abs(number - other))))):g}"
 
 
-def band(loop: Loop, ends: Array, pace: Pace) -> Array:
+def _band(loop: Loop, ends: Array, pace: Pace) -> Array:
     """The box, (n, 2), of these stuck states and of those in line with them that are stuck too.
 
     Paths stop wherever their speed runs out, so they need not reach the band's edge.

@@ -178,3 +178,67 @@ def test_a_sweep_tells_rigs_apart_by_their_values():
     ]
     assert form() == form(sample_time=0.02)
     assert len({form(), *(form(**changes) for changes in others)}) == 1 + len(others)
+
+
+@pytest.mark.parametrize(
+    ("keys", "ranges"),
+    [
+        ({"outputs": {"y": "k*x"}}, [1, 5]),
+        ({"noise": "k - 1"}, [1, 2]),
+    ],
+)
+def test_a_sensor_that_is_perfect_only_as_designed_is_varied(keys, ranges):
+    keys = INTEGRATOR | keys | {"parameters": {"b": 1, "k": 1}, "sample_time": 0.1}
+    assert judged(solved(keys, uncertainty={"k": [1, 1.01]})).verified
+    assert checks(judged(solved(keys, uncertainty={"k": ranges}))) == ["uncertainty"]
+
+
+@pytest.mark.parametrize(
+    "keys", [INTEGRATOR | {"cost": {"state": "k", "control": 1}}, GAME | {"gamma": "k"}]
+)
+def test_a_range_that_no_check_would_read_is_refused(keys):
+    with pytest.raises(kpi.InputError, match="do not use this parameter"):
+        kpi.Problem(**keys | {"parameters": {"b": 1, "k": 2}, "uncertainty": {"k": [1, 3]}})
+
+
+@pytest.mark.parametrize(("spread", "said"), [(1e-3, "runs on for ever"), (0.2, "do not settle")])
+def test_a_game_s_written_cost_is_not_blamed_for_a_trim_that_moves(spread, said):
+    keys = {"parameters": {"a": 1}, "dynamics": {"x": "v", "v": "a*x + u + w"}}
+    keys |= {"equilibrium": {"x": 0.5}, "cost": "(x - 0.5)^2 + v^2 + (u + 0.5)^2"}
+    (finding,) = judged(solved(GAME | keys, uncertainty={"a": [1, 1 + spread]})).findings
+    assert said in finding and "no integral action" in finding
+
+
+DRIFTING = {
+    "dynamics": {"angle": "rate", "rate": "u"},
+    "limits": {"u": [-9, 9], "angle": [-1, 1]},
+    "sample_time": 0.05,
+}
+
+
+def test_a_delay_that_excuses_every_start_is_not_verified():
+    keys = PENDULUM | DRIFTING | {"starts": [[0.8, 0.9], [-0.8, -0.9]]}
+    assert judged(solved(keys, delay=0.02)).verified
+    assert checks(judged(solved(keys, delay=0.4))) == ["limits"]
+
+
+def test_a_longer_delay_within_the_ranges_excuses_no_start():
+    keys = PENDULUM | DRIFTING | {"starts": [[0.8, 0.9], [0.1, 0]], "delay": "motor/2000"}
+    assert checks(judged(solved(keys, uncertainty={"motor": [40, 500]}))) == ["uncertainty"]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"sample_time": 0.05, "delay": 0.4},
+        {"dynamics": {"x": "1.3*x + u - 0.01*sign(x)"}},
+        {"dynamics": {"x": "1.3*x + u"}, "limits": {"u": [-1, 1], "x": [-0.3, None]}},
+    ],
+    ids=["on the rig", "friction", "a limit on a state"],
+)
+def test_a_start_that_only_the_solver_saw_must_settle_too(keys):
+    starts = [[0.9], *np.linspace([-0.2], [0.2], 30).tolist()]
+    family = {"dynamics": {"x": "x + u"}, "limits": [-1, 1], "starts": starts}
+    (finding,) = judged(solved(INTEGRATOR | family | keys)).findings
+    assert finding.startswith("Among the starts that the solver was given")
+    assert finding.state == pytest.approx({"x": 0.9})

@@ -114,3 +114,9 @@ def test_hopeless_starts_do_not_deny_the_verdict():
     assert "limits" not in [finding.check for finding in report.findings]
     assert report.metrics["kept_share"] == report.metrics["keepable_share"] < 1
     assert report.metrics["settled_share"] == 1
+
+
+def test_a_game_says_that_its_limits_were_checked_with_no_disturbance():
+    game = {"disturbances": ["w"], "dynamics": {"x": "v", "v": "u + w"}, "gamma": 50}
+    report = kpi.evaluate(kpi.solve(kpi.Problem(**MASS | game), solver="series"), starts=20)
+    assert "were checked with no disturbance" in " ".join(report.notes)
