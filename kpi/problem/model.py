@@ -37,10 +37,12 @@ class Model:
         source: Path | None = None,
         function: Callable[..., ArrayLike] | None = None,
         learned: dict[str, Any] | None = None,
+        folder: Path | None = None,
     ) -> None:
+        """Paths are relative to ``folder``, which is by default that of the source."""
         self.source, self.function, self.learned = source, function, learned
         self.labels: dict[str, str] = {}  # python-control's, where they are no names
-        self.folder = (source.parent if source else Path()).absolute()
+        self.folder = folder or (source.parent if source else Path()).absolute()
         with at(source), np.errstate(all="ignore"):
             keys = self.keys = with_files_read(ProblemKeys.checked(given), self.folder)
             if function is not None and keys.data is not None:
@@ -192,16 +194,17 @@ class Model:
         function = None if "dynamics" in keys else self.function
         same_plant = keys.keys() <= {"gamma", "cost", "limits", "exact_value", *RIG_KEYS}
         learned = self.learned if same_plant else None
-        model = Model(self.definition() | keys, self.source, function, learned)
+        model = Model(self.definition() | keys, self.source, function, learned, self.folder)
         model.labels = self.labels
         return model
 
     def with_learned(self, learned: dict[str, Any]) -> "Model":
         """The problem with the equations in ``learned["dynamics"]`` added to the known ones."""
-        return Model(self.definition(), self.source, None, learned)
+        return Model(self.definition(), self.source, None, learned, self.folder)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.definition(), self.source, self.function, self.learned)
+        given = self.definition(), self.source, self.function, self.learned, self.folder
+        return Model, given, {"labels": self.labels}
 
 
 def _label(value: Array | float) -> Any:

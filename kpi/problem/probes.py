@@ -6,14 +6,21 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.points import corners
 
 _COUNT = 400
+_STIRRED = 0.01  # of its scale, by which a state that is at rest in every start is moved
 
 
 def probe_states(region: Array, rest: Array, starts: Array | None = None) -> Array:
-    """The equilibrium, then states of the region, or else the starts and states on their way."""
+    """The equilibrium, then states of the region, or else the starts and states on their way.
+
+    Every state varies among them.
+    """
     rng = np.random.default_rng(0)
     if starts is not None:
         chosen = starts[rng.integers(len(starts), size=_COUNT)]
-        return np.vstack([rest, starts, rest + rng.random((_COUNT, 1)) * (chosen - rest)])
+        away = rng.random((_COUNT, 1)) * (chosen - rest)
+        scale = np.minimum(np.ptp(region, axis=1) / 2, np.where(rest, np.abs(rest), np.inf))
+        away += _STIRRED * scale * (starts == rest).all(axis=0) * rng.uniform(-1, 1, away.shape)
+        return np.vstack([rest, starts, rest + away])
     inside = rng.uniform(region[:, 0], region[:, 1], (_COUNT, len(rest)))
     return np.vstack([rest, corners(region, 64, rng), inside])
 

@@ -36,7 +36,7 @@ def plain(value: Any, depth: int = 0) -> Any:
 def formula(value: Any) -> str | float:
     if isinstance(value, str) or (type(value) is float and math.isfinite(value)):
         return value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
         raise ValueError(f"expected a number or an expression, not {_shown(value)}")
     # JSON has no infinity, and the expression reader knows the word.
     return float(value) if math.isfinite(value) else str(float(value))
@@ -63,7 +63,7 @@ def _dynamics(value: Any) -> Any:
             "expected a rate for each state, as {x: v}, or a list of equations, as [x' = v], not "
             f"{_shown(value)}"
         )
-    return equations
+    return equations or {}
 
 
 class Declared(list[str]):

@@ -114,8 +114,7 @@ def _splits(cost: Node, x: Node, u: Node) -> bool:
 
 
 def _reach(probes: Array) -> Array:
-    reach = np.abs(probes - probes[0]).max(axis=0)
-    return np.where(reach, reach, reach.max())
+    return np.abs(probes - probes[0]).max(axis=0)
 
 
 def _half_hessian(q: Function, probes: Array) -> Array:

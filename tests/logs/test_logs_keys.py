@@ -79,6 +79,39 @@ def test_a_log_with_no_time(read, step, unit):
     assert_clean(read(frame, time_step=step, time_unit=unit, episode="run"), copies=2)
 
 
+@pytest.mark.parametrize("separator", ",\t")
+def test_with_no_time_an_empty_row_is_a_lost_sample(read, separator):
+    log = FRAME[["x", "v", "u"]].reindex([-1, *range(20), -1, *range(21, 40), -1])
+    logs = read(log.to_csv(index=False, sep=separator), time_step=0.25)
+    assert logs.bounds.tolist() == [0, 20, 39]
+    assert logs.time.tolist() == FRAME.time.drop(20).tolist()
+    assert "3 missing value(s)" in logs.notes[0]
+
+
+def test_a_first_row_of_ones_is_no_row_of_units(read):
+    assert len(read("x,v,u\n1,1,1\n2,2,0\n3,3,1\n", time_step=1).time) == 3
+
+
+def test_a_log_with_only_the_input_is_refused(read):
+    lags = {"dynamics": {"x": "u - x", "v": "u - v"}}
+    with pytest.raises(kpi.InputError, match="no column for any state"):
+        read('a,u\n"1",0.25\n"2",0.5\n', keys=lags, time_step=1)
+
+
+def test_a_column_of_python_objects_is_named(read):
+    with pytest.raises(kpi.InputError, match="column 'u' holds Python objects"):
+        read(lambda path: np.savez(path, **FRAME.astype({"u": object})), "log.npz")
+
+
+def test_logs_stay_beside_their_problem_when_the_working_folder_changes(tmp_path, monkeypatch):
+    FRAME.to_csv(tmp_path / "log.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    keys = {"cost": {"state": 1, "control": 1}, "region": [-1, 1], "data": {"files": "log.csv"}}
+    problem = kpi.Problem(states=["x", "v"], controls="u", **keys)
+    monkeypatch.chdir(tmp_path.parent)
+    assert_clean(read_logs(model_of(problem.replace(limits=[-5, 5]))))
+
+
 def test_scales_turn_counts_into_units(read):
     assert_clean(read(FRAME.assign(x=FRAME["x"] * -1e4), scale={"x": "-1/10000"}))
 

@@ -1,5 +1,6 @@
 """Vectors, array parameters and starts, and the files that hold them."""
 
+import math
 import pickle
 
 import numpy as np
@@ -144,6 +145,9 @@ def test_text_from_any_program_is_read(content, tmp_path):
         (b"1e999\n2\n", r"entry \(1, 1\) is not finite"),
         (b"#DIV/0!,2\n3,4\n", "row 1, column 1: '#DIV"),
         (b"1,234;2\n3;4\n", "may group thousands"),
+        ("10³,2\n3,4\n".encode(), r"row 1, column 1: '10\^3'"),
+        (b"1.5kg\n2\n", "row 1, column 1: '1.5kg'"),
+        (b"about -1.5\n2\n", "row 1, column 1"),
         (b"a,b\n", "holds no numbers"),
         (b"", "holds no numbers"),
     ],
@@ -152,6 +156,57 @@ def test_damaged_text_is_refused(content, words, tmp_path):
     (tmp_path / "A.csv").write_bytes(content)
     with pytest.raises(kpi.InputError, match=f"A.csv: .*{words}"):
         read_array(tmp_path, "A.csv", "A")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "v,x1\n",
+        "v,x1\nm/s,m\n",
+        "Starts of x1\nV [m/s], X_1 [m]\n[m/s],[m]\n",
+        "# v,x1\n",
+        "# v [m/s] x1 [m]\n# drawn at random\n",
+    ],
+)
+def test_a_header_orders_the_starts_wherever_it_stands(header, tmp_path):
+    (tmp_path / "starts.csv").write_text(f"{header}1,2\n3,4\n")
+    assert read_array(tmp_path, "starts.csv", "starts", ["x1", "v"]).tolist() == [[2, 1], [4, 3]]
+
+
+def test_a_header_that_names_only_some_states_is_refused_but_a_comment_may(tmp_path):
+    (tmp_path / "starts.csv").write_text("v,y\nm/s,m\n1,2\n")
+    with pytest.raises(kpi.InputError, match="no one column 'x'"):
+        read_array(tmp_path, "starts.csv", "starts", ["x", "v"])
+    (tmp_path / "starts.csv").write_text("# v last\n1,2\n")
+    assert read_array(tmp_path, "starts.csv", "starts", ["x", "v"]).tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [("0,1,2\n1.5,1,1\n2,2,2", 2), ("0.0,1.0,2.0\n1.5,1,1\n2,2,2", 3), ("0,1,2\n1,1,1\n2,2,2", 3)],
+)
+def test_a_start_is_not_taken_for_the_header_that_pandas_writes(text, rows, tmp_path):
+    (tmp_path / "starts.csv").write_text(text)
+    assert len(read_array(tmp_path, "starts.csv", "starts", ["a", "b", "c"])) == rows
+
+
+def test_an_npy_file_with_its_line_ends_converted_is_refused(tmp_path):
+    np.save(path := tmp_path / "A.npy", A)
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    with pytest.raises(kpi.InputError, match="text mode"):
+        read_array(tmp_path, "A.npy", "A")
+
+
+def test_a_state_that_is_at_rest_in_every_start_is_still_checked():
+    keys = {"states": ["x", "v"], "controls": "u", "starts": [[1, 0], [-0.5, 0]]}
+    keys["cost"] = {"state": lambda x: 1 - math.cos(x[0]) + x[1] ** 2, "control": 1}
+    called = kpi.Problem.from_functions(
+        lambda x, u: [x[1], math.sin(x[0]) + u[0]], outputs=["x", "v"], **keys
+    )
+    assert called.dynamics([0.5, 0.25], [1]) == pytest.approx([0.25, math.sin(0.5) + 1])
+    assert np.allclose(model_of(called).game.linearisation.A, [[0, 1], [1, 0]], atol=1e-7)
+    with pytest.raises(kpi.InputError, match="v: not periodic"):
+        kpi.Problem(dynamics={"x": "v", "v": "u + x*v"}, angles=["x"], **keys)
 
 
 def test_binary_files_give_the_array_of_that_name_and_are_never_unpickled(tmp_path):

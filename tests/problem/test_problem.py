@@ -22,6 +22,11 @@ TWO = {"controls": ["u", "v"], "dynamics": {"x": "u + v"}}
         ({"dynamics": {"x": "2x + u"}}, ["dynamics.x", "product with *"]),
         ({"dynamics": {"x": "-0,5*x + u"}}, ["dynamics.x", "decimals"]),
         ({"dynamics": {}}, ["'x' has no equation"]),
+        ({"dynamics": []}, ["'x' has no equation"]),
+        ({"dynamics": ["x' = k*u"]}, ["equation 1: unknown name 'k' in 'x' = k*u'"]),
+        ({"cost": {"state": "xx^2", "control": 1}}, ["cost.state", "Did you mean 'x'"]),
+        ({"cost": {"state": 1, "control": "1 + x^2"}}, ["must be a constant, and 'x' varies"]),
+        ({"parameters": {"w": np.array([1, np.nan])}}, ["parameters.w", "not nan"]),
         ({"dynamics": {"x": "1 + x*u"}}, ["equilibrium", "'x' changes at the rate 1"]),
         ({"dynamics": {"x": "1 + u"}, "equilibrium": {"u": 0}}, ["not an equilibrium"]),
         (
@@ -89,6 +94,11 @@ def test_expressions_follow_the_rules_of_paper():
     x = np.linspace(-1, 1, 9)
     expected = -(x**3) + x**2 / 2 - x / 8 + x + abs(x) * np.minimum(x, 0.25)
     assert problem.dynamics(x[:, None], [0])[:, 0] == pytest.approx(expected)
+
+
+def test_the_size_of_what_sympy_thinks_may_be_complex():
+    problem = scalar(dynamics={"x": "x*abs(exp(asin(x/2))) + u"})
+    assert problem.dynamics([1], [0]) == pytest.approx([math.exp(math.pi / 6)])
 
 
 def test_trim_holds_the_equilibrium_and_the_controller_includes_it():

@@ -9,7 +9,8 @@ import pandas as pd
 import scipy.io
 
 from kpi.errors import InputError
-from kpi.logs.reading.table import Table, Wanted, split_unit
+from kpi.logs.reading.table import Table, Wanted
+from kpi.problem.files.headers import split_unit
 
 Columns = Iterator[tuple[str, Any]]
 
@@ -25,6 +26,12 @@ def read_binary_table(path: Path, wanted: Wanted) -> Table:
         raise _damaged(path, error) from None
     headers = [header for header, _ in columns]
     places = wanted.places(headers)
+    for place in places.values():
+        if columns[place][1] is None:
+            raise InputError(
+                f"column '{headers[place]}' holds Python objects, which are never unpickled. Save "
+                "it with .astype(float), or with .astype(str)."
+            )
     first, rows = next((headers[place], len(columns[place][1])) for place in places.values())
     for place in places.values():
         if len(columns[place][1]) != rows:
@@ -54,13 +61,13 @@ def _parquet(path: Path) -> Columns:
 
 
 def _npz(path: Path) -> Columns:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
         arrays = {}
         for name in archive.files:
             try:
                 arrays[name] = archive[name]
             except ValueError:  # an array of Python objects, which only unpickling could read
-                continue
+                yield name, None
     yield from _flattened(arrays)
 
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from statistics import median_high
 
 from kpi.errors import InputError
-from kpi.logs.reading.table import Wanted, split_unit
+from kpi.logs.reading.table import Wanted
 from kpi.logs.recipe import EPISODE, SECONDS, TIME
+from kpi.problem.files.headers import spaced_headers, split_unit
 
 HEAD = 500  # lines in which the header is looked for
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # #N/A and #REF! are spreadsheet cells
 _SEPARATORS = "\t;,| "
 _STARTS_AS_NUMBER = re.compile(r"\s*\"?\s*[-+−]?[.,]?\d")
 _NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
-_WORD_AND_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+[\[(][^\])]*[\])])?')
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _readings(line: str) -> Iterator[list[str]]:
     for text in dict.fromkeys([line.lstrip().lstrip("#%/") if _marked(line) else line, line]):
         for separator in _SEPARATORS[:-1]:
             yield split(text, separator)
-        yield [word.strip('"') for word in _WORD_AND_UNIT.findall(text)]
+        yield spaced_headers(text)
         yield re.split(r"\s{2,}", text.strip())
 
 
@@ -220,5 +220,5 @@ def _trimmed(cells: list[str]) -> list[str]:
 def _is_units(cells: list[str], places: dict[str, int]) -> bool:
     own = {name: cells[place] for name, place in places.items() if place < len(cells)}
     numbers = [cell for cell in own.values() if _NUMBER.fullmatch(cell) and cell != "1"]
-    missing = all(cell.casefold() in ("nan", "na", "") for cell in own.values())
-    return not (numbers or missing or re.search(r"\d", own.get(TIME, "")))
+    wordless = all(cell.casefold() in ("nan", "na", "", "1") for cell in own.values())
+    return not (numbers or wordless or re.search(r"\d", own.get(TIME, "")))

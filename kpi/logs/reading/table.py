@@ -1,7 +1,5 @@
 """The columns of one log, and how a name in the problem finds its header."""
 
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,11 +10,10 @@ from numpy.typing import NDArray
 
 from kpi.errors import InputError, suggest
 from kpi.logs.recipe import EPISODE, TIME
+from kpi.problem.files.headers import folded, split_unit
 
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-
-_UNIT = re.compile(r"(.+?)\s*[\[(]([^\[\]()]*)[\])]\s*")
 
 
 @dataclass(frozen=True)
@@ -42,14 +39,14 @@ class Wanted:
 
     def matches(self, headers: Sequence[str]) -> dict[str, list[int]]:
         """The best candidates for each name: as spelled, then loosely, then without a unit."""
-        loose = [_fold(header) for header in headers]
-        bare = [_fold(split_unit(header)[0]) for header in headers]
+        loose = [folded(header) for header in headers]
+        bare = [folded(split_unit(header)[0]) for header in headers]
         exact = {header.strip() for header in self.headers.values()}
         found = {}
         for name, asked in self.headers.items():
             # With states x and X, the column X is never taken for a missing x.
             free = [k for k, header in enumerate(headers) if header.strip() not in exact]
-            key = _fold(asked)
+            key = folded(asked)
             found[name] = (
                 [k for k, header in enumerate(headers) if header.strip() == asked.strip()]
                 or [k for k in free if loose[k] == key]
@@ -100,13 +97,3 @@ class Table:
 
     def place(self, name: str, row: int) -> str:
         return f"row {row}, column '{self.headers[name]}'"
-
-
-def split_unit(header: str) -> tuple[str, str]:
-    """The name and the unit in a header such as "angle [rad]"."""
-    match = _UNIT.fullmatch(header) if len(header) < 200 else None
-    return (match[1], match[2].strip()) if match else (header, "")
-
-
-def _fold(header: str) -> str:
-    return re.sub(r"[\s_\u200b\ufeff'\"]", "", unicodedata.normalize("NFKC", header).casefold())

@@ -8,7 +8,6 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from operator import itemgetter
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +17,7 @@ import pyarrow.csv
 from kpi.errors import InputError
 from kpi.logs.reading.layout import COMMENT, HEAD, Layout, find_layout
 from kpi.logs.reading.table import Table, Wanted
-from kpi.logs.recipe import EPISODE
+from kpi.logs.recipe import EPISODE, TIME
 from kpi.problem.files.text import encoding_of
 
 _CHUNK = 50_000  # rows held as Python strings at a time
@@ -102,34 +101,41 @@ class _Body:
         self.layout = layout
         self.row = 0  # of the line last read
         self.restarts: list[int] = []
+        self.emptied: list[int] = []  # rows that have cells, but nothing in them
         self.notes: list[str] = []
 
     def read(self, file: Iterable[str]) -> Table:
         layout, rows, parts = self.layout, self._rows(file), []
-        names, pick = [*layout.places], itemgetter(*layout.places.values())
+        names, places = [*layout.places], [*layout.places.values()]
         while True:
             # Flat lists, since a tuple kept for each row would set off the garbage collector.
             numbers: list[int] = []
             flat: list[str] = []
             for cells in islice(rows, _CHUNK):
                 numbers.append(self.row)
-                flat += pick(cells)
+                flat += map(cells.__getitem__, places)
             if not numbers:
                 break
             columns = {name: flat[k :: len(names)] for k, name in enumerate(names)}
             parts.append(pd.DataFrame(columns, pd.Index(numbers), dtype="string[pyarrow]"))
         if not parts:
             raise InputError("has no data below its header.")
-        return Table(pd.concat(parts), layout.found, layout.units, self.restarts, self.notes)
+        table = pd.concat(parts)
+        if TIME not in layout.places:  # the rows are the clock, so an empty one is a lost sample
+            lost = [row for row in self.emptied if table.index[0] < row < table.index[-1]]
+            table = table.reindex(table.index.union(pd.Index(lost, dtype=int)))
+        return Table(table, layout.found, layout.units, self.restarts, self.notes)
 
     def _lines(self, file: Iterable[str]) -> Iterator[str]:
-        layout = self.layout
+        layout, separator = self.layout, self.layout.separator
         for self.row, line in islice(enumerate(file, start=1), layout.skip, None):
             bare = line.strip().strip("\0\x1a\ufeff")
             if bare == layout.header_line:  # logs that were joined end to end
                 self.restarts.append(self.row)
+            elif separator != " " and separator in line and not bare.strip(separator + '" '):
+                self.emptied.append(self.row)
             elif bare and not COMMENT.match(bare):
-                yield " ".join(line.split()) if layout.separator == " " else line
+                yield " ".join(line.split()) if separator == " " else line
 
     def _rows(self, file: Iterable[str]) -> Iterator[list[str]]:
         layout = self.layout

@@ -56,13 +56,12 @@ def solved_rates(
 ) -> dict[tuple[int, ...], Node]:
     """The rate of each state or vector, by its indices. If ``partial``, some may have none."""
     places = [f"equation {number}" for number in range(1, len(texts) + 1)]
-    differences, primed = [], set()
+    primed = set()
     for place, text in zip(places, texts, strict=True):
         with at(f"dynamics: {place}"):
             if text.count("=") != 1:
                 raise InputError(f"'{brief(text)}' needs one = sign, as in m*v' = F.")
             primed |= {name for side in text.split("=") for name in names_in(side)}
-            differences.append("({}) - ({})".format(*text.split("=")))
     states, scope = probes.names, dict(scope)
     whole = {name: tuple(own) for name, own in vectors.items() if f"{spelling(name)}'" in primed}
     inside = {index for own in whole.values() for index in own}
@@ -78,9 +77,9 @@ def solved_rates(
             scope |= _chain_rule(name, scope, unknowns, probes)
 
     equations = []
-    for place, difference in zip(places, differences, strict=True):
+    for place, text in zip(places, texts, strict=True):
         with at(f"dynamics: {place}"):
-            equations.append(_split(place, graph(difference, scope, None), [*unknowns]))
+            equations.append(_split(place, _residual(text, scope), [*unknowns]))
     rates = {}
     for rows, columns in _coupled(equations, [*unknowns]):
         if rows or not partial:
@@ -91,6 +90,14 @@ def solved_rates(
             for column, end in zip(columns, ends, strict=True):
                 rates[unknowns[column]] = solved[end - column.size : end]
     return rates
+
+
+def _residual(equation: str, scope: Scope) -> Node:
+    difference = "({}) - ({})".format(*equation.split("="))
+    try:
+        return graph(difference, scope, None)
+    except InputError as error:  # which should quote what was typed
+        raise InputError(str(error).replace(brief(difference), brief(equation))) from None
 
 
 def _chain_rule(

@@ -4,6 +4,7 @@ import csv
 import re
 import zipfile
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from kpi.errors import InputError, at, suggest
 from kpi.numerics.arrays import Array
 from kpi.problem import caps
+from kpi.problem.files.headers import folded, spaced_headers, split_unit
 from kpi.problem.files.text import read_text
 from kpi.problem.language.syntax import spelling
 
@@ -20,6 +22,7 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?")
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|na|n/a|#.*")
 # A spreadsheet's #DIV/0! or #N/A starts no comment.
 _COMMENT = re.compile(r"""["']?(#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//|```|sep=.["']?$)""")
+_MISTYPED = re.compile(r"(\w+ |\W)?[-+−]?[0-9]*[.,][0-9]+ ?\S*")  # as 1.5kg, which is no title
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _PLAIN = str.maketrans("−–dD", "--ee")
 
@@ -56,7 +59,8 @@ def _binary(path: Path, name: str) -> Array:
     except Exception as error:  # each library has its own errors for a bad file
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
-        cause = "it holds Python objects" if re.search("pickle|[Oo]bject", str(error)) else error
+        pickled = re.search("pickle|[Oo]bject", str(error))
+        cause = "it holds Python objects or text" if pickled else error
         raise InputError(
             f"is not a {path.suffix} file of plain numbers ({cause}). Save it again."
         ) from None
@@ -69,7 +73,10 @@ def _binary(path: Path, name: str) -> Array:
 
 def _numpy(path: Path, name: str) -> Any:
     if not zipfile.is_zipfile(path):
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        if array.offset + array.nbytes != path.stat().st_size:
+            raise ValueError("it is longer than its array, as after a copy in text mode")
+        return array
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         size = sum(member.file_size for member in archive.zip.infolist())
         caps.refuse_past(caps.ARRAY_BYTES, size, "the unpacked size", "Save the array alone.")
@@ -95,12 +102,15 @@ def _chosen(arrays: Mapping[str, Any], name: str) -> str:
 
 
 def _text(path: Path, columns: Sequence[str]) -> Array:
-    text = spelling(read_text(path, caps.ARRAY_BYTES)).rstrip("\0")
+    text = read_text(path, caps.ARRAY_BYTES).rstrip("\0").replace("\ufeff", "")
+    if not text.isascii():  # `spelling` alone would make 103 of 10³
+        text = spelling(re.sub("(?<=[0-9])(?=[⁰¹²³⁴⁵⁶⁷⁸⁹])", "^", text))
     if "\0" in text:
         raise InputError("is not text. Save it as CSV, .npy or .mat.")
+    every = text.split("\n")
     lines = {
         number: line
-        for number, line in enumerate(text.replace("\ufeff", "").split("\n"), start=1)
+        for number, line in enumerate(every, start=1)
         if line.strip(' \t,;"') and not _COMMENT.match(line.strip())
     }
     rows = _cells(lines)
@@ -110,6 +120,8 @@ def _text(path: Path, columns: Sequence[str]) -> Array:
         counted = cells[1:] == [*map(str, range(len(cells) - 1))] and not cells[0]
         if not counted and any(_is_number(cell) or _MISSING.fullmatch(cell) for cell in cells):
             break
+        if len(cells) == len(next(reversed(rows.values()))) == 1 and _MISTYPED.fullmatch(cells[0]):
+            break
         headers = rows.pop(number)
     if not rows:
         raise InputError("holds no numbers.")
@@ -118,7 +130,7 @@ def _text(path: Path, columns: Sequence[str]) -> Array:
     unnamed = len(headers) == width - 1 > 0 or (len(headers) == width and not headers[0])
     worded = all(cells[0] and not _is_number(cells[0]) for cells in rows.values())
     labels = int(width > 1 and (unnamed or (worded and not _MISSING.fullmatch(rows[first][0]))))
-    places = _named([""] * (width - len(headers)) + headers, columns) or range(labels, width)
+    places = _named(every[: first - 1], width, columns) or range(labels, width)
     values = np.empty((len(rows), len(places)))
     for row, (number, cells) in zip(values, rows.items(), strict=True):
         if len(cells) != width:
@@ -127,27 +139,39 @@ def _text(path: Path, columns: Sequence[str]) -> Array:
                 "put # before it."
             )
         for column, place in enumerate(places):
-            cell = cells[place] if place < width else ""
+            cell = cells[place]
             if not _is_number(cell):
                 raise InputError(
                     f"row {number}, column {place + 1}: {cell[:40]!r} is not a number. "
                     "Every entry needs a value, written with no grouping of thousands."
                 )
             row[column] = float(_plain(cell))
-    counted = bool(columns) and not headers and min(values.shape) > 2  # pandas' header of 0, 1, 2
-    return values[1:] if counted and (values[0] == range(len(places))).all() else values
+    counted = rows[first] == [*map(str, range(width))] and (values % 1).any()  # pandas' header
+    return values[1:] if counted and columns and not headers and min(values.shape) > 2 else values
 
 
-def _named(headers: Sequence[str], columns: Sequence[str]) -> list[int]:
-    """The place of each of these columns, if the header names them. Units are passed over."""
-    for fold in str, str.casefold:
-        found = [fold(re.split(r"[\[(]", header)[0].strip()) for header in headers]
-        wanted = [fold(spelling(name)) for name in columns]
-        if all(found.count(name) == 1 for name in wanted) and len({*wanted}) == len(wanted):
-            return [*map(found.index, wanted)]
-    if any(name in found and found.index(name) != k for k, name in enumerate(wanted)):
-        missing = next((c for c, n in zip(columns, wanted, strict=True) if found.count(n) != 1), "")
-        raise InputError(f"the header names some states, but has no one column '{missing}'.")
+def _named(above: Sequence[str], width: int, columns: Sequence[str]) -> list[int]:
+    """The place of each of these columns, if a line above the numbers names them.
+
+    That line may stand over a row of units, or behind # as NumPy writes it.
+    """
+    partly: list[str] = []
+    for line, fold in product(reversed(above), (str.strip, folded)):
+        wanted, bare = [fold(spelling(name)) for name in columns], line.lstrip("#%/ ")
+        readings = [re.split(mark, bare.rstrip(",; \t")) for mark in (",", ";", "\t", r"\|")]
+        for headers in *readings, spaced_headers(bare):
+            found = [""] * (len(headers) == width - 1)  # row labels may have no header
+            found += [fold(split_unit(header.strip('" '))[0]) for header in headers]
+            missing = [c for c, name in zip(columns, wanted, strict=True) if found.count(name) != 1]
+            if len(found) != width or len({*wanted}) < len(wanted):
+                continue
+            if not missing:
+                return [*map(found.index, wanted)]
+            moved = any(name in found and found.index(name) != k for k, name in enumerate(wanted))
+            if moved and not _COMMENT.match(line.strip()):
+                partly = missing
+    if partly:
+        raise InputError(f"the header names some states, but has no one column '{partly[0]}'.")
     return []
 
 

@@ -20,6 +20,7 @@ from kpi.problem import caps
 from kpi.problem.language import shapes
 from kpi.problem.language.symbols import (
     Held,
+    absolute,
     exact,
     from_graph,
     held,
@@ -39,7 +40,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any], Any]] = {
         name: tuple(getattr(home, name) for home in (sympy, math, np))
         for name in _ELEMENTARY.split()
     },
-    "abs": (sympy.Abs, abs, np.absolute),
+    "abs": (absolute, abs, np.absolute),
     "sign": (sympy.sign, np.sign, np.sign),
     "min": (lambda a, b: sympy.Min(a, b, evaluate=False), min, np.minimum),
     "max": (lambda a, b: sympy.Max(a, b, evaluate=False), max, np.maximum),
@@ -79,8 +80,7 @@ def parse(text: str | float, scope: Scope) -> sympy.Expr:
 def array(given: Any, scope: Scope, infinite: bool = False) -> Array | float:
     """The value of an expression in constants, or of a list of such, or of a list of lists."""
     if not isinstance(given, list):
-        known = {name: v for name, v in scope.items() if isinstance(v, float | np.ndarray)}
-        return _read(given, known if isinstance(given, str) else {}, infinite)
+        return _read(given, scope, infinite, fixed=True)
     rows = [entry if type(entry) is float else array(entry, scope, infinite) for entry in given]
     found = [*dict.fromkeys(map(np.shape, rows))]
     if len(found) > 1:
@@ -95,9 +95,9 @@ def constant(text: str | float, scope: Scope, infinite: bool = False) -> float:
     return float(shapes.fitted(array(text, scope, infinite), 1)[0])
 
 
-def _read(text: str | float, scope: Scope, infinite: bool = False) -> Any:
-    """Names in ``scope`` come before constants and functions."""
-    value = _evaluated(text, scope) if isinstance(text, str) else float(text)
+def _read(text: str | float, scope: Scope, infinite: bool = False, fixed: bool = False) -> Any:
+    """Names in ``scope`` come before constants and functions. If ``fixed``, none may vary."""
+    value = _evaluated(text, scope, fixed) if isinstance(text, str) else float(text)
     if isinstance(value, sympy.Expr):
         if value.has(sympy.oo, -sympy.oo, sympy.zoo, sympy.nan, sympy.I):
             raise InputError(f"'{brief(text)}' is not a finite real number. Check its constants.")
@@ -106,9 +106,13 @@ def _read(text: str | float, scope: Scope, infinite: bool = False) -> Any:
     return value
 
 
-def _evaluated(text: str, scope: Scope) -> Any:
+def _evaluated(text: str, scope: Scope, fixed: bool) -> Any:
     tree, atoms = syntax_tree(text)
-    names = _CONSTANTS | {spelling(name): value for name, value in scope.items()}
+    names = _CONSTANTS | {
+        spelling(name): value
+        for name, value in scope.items()
+        if not fixed or isinstance(value, float | np.ndarray)
+    }
     used = tuple((atom, names[atom]) for atom in sorted(names.keys() & atoms))
     try:
         with np.errstate(all="raise", under="ignore"):
@@ -122,6 +126,11 @@ def _evaluated(text: str, scope: Scope) -> Any:
                 f"{name} cannot stand in '{brief(text)}'. Only in a list of equations under "
                 "'dynamics' may a state, or a definition in the states, take a prime, and only "
                 "one. For x'', make x' = v a state."
+            ) from None
+        if name in map(spelling, scope):
+            raise InputError(
+                f"'{brief(text)}' must be a constant, and '{name}' varies. Use numbers and "
+                "'parameters'."
             ) from None
         raise InputError(
             f"unknown name '{name}' in '{brief(text)}'. {suggest(name, [*scope, 'pi'])} "

@@ -14,6 +14,14 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.graph import ELEMENTWISE, Node, apply, constant, in_order, total, variable
 
 STATES, INPUTS = "x", "a"
+
+
+def absolute(value: sympy.Expr) -> sympy.Expr:
+    """SymPy would take the real part of what might be complex, which a graph cannot."""
+    size = sympy.Abs(value)
+    return sympy.Abs(value, evaluate=False) if size.has(sympy.re, sympy.im, sympy.arg) else size
+
+
 _FOLDED: dict[str, Any] = {"mul": np.multiply, "min": np.minimum, "max": np.maximum}
 _SYMBOLIC: dict[str, Any] = {
     **{op: getattr(sympy, op.replace("arc", "a"), None) for op in ELEMENTWISE},
@@ -23,7 +31,7 @@ _SYMBOLIC: dict[str, Any] = {
     "divide": operator.truediv,
     "negative": operator.neg,
     "power": operator.pow,
-    "absolute": sympy.Abs,
+    "absolute": absolute,
     "minimum": lambda a, b: sympy.Min(a, b, evaluate=False),
     "maximum": lambda a, b: sympy.Max(a, b, evaluate=False),
 }
