@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-import sympy
-
-from kpi.problem.language.symbols import variables
+from kpi.problem.language.symbols import STATES, variables
 from kpi.problem.model import Model
 
 
@@ -16,13 +14,9 @@ class Rate:
     factor: float
 
 
-def stated_rates(problem: Model) -> tuple[sympy.Expr, ...]:
-    return problem.known_plant.rates
-
-
 def rates_of_positions(problem: Model) -> dict[int, Rate]:
-    x, found = variables("x", len(problem.states)), {}
-    for position, rate in enumerate(stated_rates(problem)):
+    x, found = variables(STATES, len(problem.states)), {}
+    for position, rate in enumerate(problem.known_plant.rates):
         factor, state = rate.as_coeff_Mul()
         if state in x and state != x[position]:
             found[x.index(state)] = Rate(position, float(factor))
@@ -31,8 +25,8 @@ def rates_of_positions(problem: Model) -> dict[int, Rate]:
 
 def lags(problem: Model) -> dict[int, float]:
     """The time constant of each state whose stated equation is a lag behind other signals."""
-    x, found = variables("x", len(problem.states)), {}
-    for state, rate in enumerate(stated_rates(problem)):
+    x, found = variables(STATES, len(problem.states)), {}
+    for state, rate in enumerate(problem.known_plant.rates):
         slope = rate.diff(x[state])
         if slope.is_number and slope < 0 and rate.free_symbols - {x[state]}:
             found[state] = -1 / float(slope)
@@ -41,7 +35,7 @@ def lags(problem: Model) -> dict[int, float]:
 
 def sources(problem: Model) -> dict[int, set[int]]:
     """For each state that may lack a column, the states that must then have one."""
-    x, rates = variables("x", len(problem.states)), stated_rates(problem)
+    x, rates = variables(STATES, len(problem.states)), problem.known_plant.rates
     behind = {
         state: {k for k, symbol in enumerate(x) if k != state and rates[state].has(symbol)}
         for state in lags(problem)

@@ -13,18 +13,17 @@ from kpi.errors import InputError, at
 from kpi.numerics.arrays import Array
 from kpi.numerics.frame import Frame
 from kpi.numerics.game import Game
-from kpi.problem import parts
-from kpi.problem.dynamics.angles import check_periodic
+from kpi.problem import boxes
+from kpi.problem.cost import read_cost, read_exact_value
+from kpi.problem.dynamics import checks
 from kpi.problem.dynamics.conserved import drawn_to, sphere_note, unit_spheres
-from kpi.problem.dynamics.equilibrium import check_in_region, solve_rest
-from kpi.problem.dynamics.plant import check_finite, refuse_jumps, refuse_poles
+from kpi.problem.dynamics.equilibrium import solve_rest
+from kpi.problem.dynamics.rates import read_plant
 from kpi.problem.dynamics.rest_points import RestPoints
 from kpi.problem.names import check_names
 from kpi.problem.probes import probe_inputs, probe_states
 from kpi.problem.schema import CostKeys, ProblemKeys, plain
 from kpi.problem.scope import read_constants, read_scopes, with_files_read
-from kpi.problem.starts import box_around, read_starts
-from kpi.problem.weights import read_cost
 from kpi.rig.keys import RIG_KEYS, read_rig
 
 
@@ -64,9 +63,11 @@ class Model:
             self.state_cost, self.control_weight = cost.state, cost.control_weight
             self.cross_weight = cost.cross_weight
             place = "cost" if self.cost_is_joint else "cost.state"
-            check_periodic(cost.running, [place], self.frame.angles, self.states, probes, controls)
+            checks.check_periodic(
+                cost.running, [place], self.frame.angles, self.states, probes, controls
+            )
             self.rig = read_rig(keys, self.scope, probes, learned, function is not None)
-            self.exact_value = parts.read_exact_value(keys, self.scope, probes)
+            self.exact_value = read_exact_value(keys, self.scope, probes)
             self.known_game: Game | None = None
             if keys.data is None or learned is not None:
                 self.known_game = Game(
@@ -80,17 +81,17 @@ class Model:
                     None if self.separable else self.running_cost,
                     self.state_limits,
                 )
-                parts.check_game(keys, self.known_game)
+                checks.check_game(keys, self.known_game)
 
     def _read_boxes(self) -> None:
         """The limits, the starts, and a frame about the set point as far as that is given."""
         keys, scope, n = self.keys, self.scope, len(self.states)
         with at("limits"):
-            limits = parts.read_box(keys.limits or {}, [keys.controls, keys.states], scope, True)
+            limits = boxes.read_box(keys.limits or {}, [keys.controls, keys.states], scope, True)
         self.limits, self.state_limits = np.split(limits, [len(self.controls)])
         with at("starts"):
-            self.starts = None if keys.starts is None else read_starts(keys.starts, scope, n)
-        self._set_point = parts.read_set_point(keys, scope)
+            self.starts = None if keys.starts is None else boxes.read_starts(keys.starts, scope, n)
+        self._set_point = boxes.read_set_point(keys, scope)
         if keys.data and self.learned is None and self.cost_is_joint:
             # The cost is zero at one trim, which a learned trim would only come near.
             self._set_point[n:] = np.nan_to_num(self._set_point[n:])
@@ -98,26 +99,26 @@ class Model:
         self.boxed = keys.region is not None
         if self.boxed:
             with at("region"):
-                region = parts.read_box(keys.region, [keys.states], scope, infinite=False)
-            check_in_region(self.states, rest if keys.data else self._set_point[:n], region)
+                region = boxes.read_box(keys.region, [keys.states], scope, infinite=False)
+            boxes.check_in_region(self.states, rest if keys.data else self._set_point[:n], region)
         elif self.starts is None:
             raise InputError("region: this key is missing. Add it, or give 'starts'.")
         else:
-            region = box_around(self.starts, rest, keys.states)
-        self.frame = Frame(np.clip(rest, *region.T), region, parts.read_angles(keys))
+            region = boxes.box_around(self.starts, rest, keys.states)
+        self.frame = Frame(np.clip(rest, *region.T), region, boxes.read_angles(keys))
 
     def _read_plant(self) -> Array:
         """The plant, and where it rests. Returns the states at which to check the cost."""
         keys, n, probes = self.keys, len(self.states), self._probe_states()
         inputs = self._probe_inputs(len(probes))
-        plant = self.known_plant = parts.read_plant(
+        plant = self.known_plant = read_plant(
             keys, self.scope_with_inputs, (probes, inputs), self.function, self.learned
         )
         self._trim = np.nan_to_num(self.given_trim)
         self.notes: list[str] = []
         if keys.data is None or self.learned is not None:
             if plant.affine.all():
-                check_finite(plant, self.states, probes, inputs[0])
+                checks.check_finite(plant, self.states, probes, inputs[0])
             bounds = np.vstack([self.frame.region, self.limits])
             search = RestPoints(plant.rate, probes, bounds, self.frame.angles)
             names = self.states + self.controls
@@ -125,20 +126,23 @@ class Model:
             rest, self._trim = np.split(point, [n])
             self.frame = replace(self.frame, rest=rest)
             if not self.boxed and self.starts is not None:
-                self.frame = replace(self.frame, region=box_around(self.starts, rest, keys.states))
+                region = boxes.box_around(self.starts, rest, keys.states)
+                self.frame = replace(self.frame, region=region)
             self.known_plant, probes = plant.about(self._trim), self._probe_states()
             resting = np.r_[self._trim, np.zeros(len(self.disturbances))]
-            check_finite(plant, self.states, probes, resting)
+            checks.check_finite(plant, self.states, probes, resting)
             places = [f"dynamics.{name}" for name in self.states]
-            check_periodic(plant.rate, places, self.frame.angles, self.states, probes, inputs)
-            refuse_jumps(plant, names, probes, resting)
+            checks.check_periodic(
+                plant.rate, places, self.frame.angles, self.states, probes, inputs
+            )
+            checks.refuse_jumps(plant, names, probes, resting)
             if self.function is None:
-                refuse_poles(plant, names + self.disturbances, probes, inputs)
+                checks.refuse_poles(plant, names + self.disturbances, probes, inputs)
         self.solved_plant, where = self.known_plant, (self.frame, self.limits)
         if keys.data is None and (spheres := unit_spheres(plant, *where)):
             self.solved_plant = drawn_to(spheres, plant, *where).about(self._trim)
             self.notes += [sphere_note(own, self.states) for own in spheres]
-        parts.check_state_limits(keys, self.frame, self.state_limits)
+        boxes.check_state_limits(keys, self.frame, self.state_limits)
         return probes
 
     def _probe_states(self) -> Array:

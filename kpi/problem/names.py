@@ -1,6 +1,7 @@
 """The user's names: which are allowed, how they are looked up, and arrays ordered by them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +44,12 @@ def positions(name: str, *groups: Declared) -> list[int]:
         known |= {vector: [first + k for k in own] for vector, own in group.vectors.items()}
         first += len(group)
     return known.get(name) or [*known.values()][position(name, [*known])]
+
+
+def by_name(given: Mapping[str, Any], *groups: Declared) -> list[tuple[str, list[int], Any]]:
+    """Whole vectors come first, so that an entry that is named too overrides its vector."""
+    named = [(name, positions(name, *groups), value) for name, value in given.items()]
+    return sorted(named, key=lambda item: -len(item[1]))
 
 
 def check_names(keys: ProblemKeys) -> None:

@@ -6,6 +6,7 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.points import corners
 
 _COUNT = 400
+_BEYOND = 1, 3, 30  # multiples of the region
 _STIRRED = 0.01  # of its scale, by which a state that is at rest in every start is moved
 
 
@@ -20,9 +21,14 @@ def probe_states(region: Array, rest: Array, starts: Array | None = None) -> Arr
         away = rng.random((_COUNT, 1)) * (chosen - rest)
         scale = np.minimum(np.ptp(region, axis=1) / 2, np.where(rest, np.abs(rest), np.inf))
         away += _STIRRED * scale * (starts == rest).all(axis=0) * rng.uniform(-1, 1, away.shape)
-        return np.vstack([rest, starts, rest + away])
+        return np.vstack([rest, starts, np.clip(rest + away, *region.T)])
     inside = rng.uniform(region[:, 0], region[:, 1], (_COUNT, len(rest)))
     return np.vstack([rest, corners(region, 64, rng), inside])
+
+
+def and_beyond(probes: Array) -> Array:
+    """Paths leave the region, so these are the probes and then the same farther from the first."""
+    return np.vstack([probes[0] + k * (probes - probes[0]) for k in _BEYOND])
 
 
 def probe_inputs(limits: Array, count: int, decades: float = 2) -> Array:

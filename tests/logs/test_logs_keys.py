@@ -88,6 +88,11 @@ def test_with_no_time_an_empty_row_is_a_lost_sample(read, separator):
     assert "3 missing value(s)" in logs.notes[0]
 
 
+def test_a_spreadsheets_missing_value_starts_no_comment(read):
+    logs = read("x;v;u\n1;2;1\n2;2;0\n#NV;1;1\n3;3;1\n4;2;1\n", time_step=1)
+    assert logs.time.tolist() == [0, 1, 3, 4]
+
+
 def test_a_first_row_of_ones_is_no_row_of_units(read):
     assert len(read("x,v,u\n1,1,1\n2,2,0\n3,3,1\n", time_step=1).time) == 3
 

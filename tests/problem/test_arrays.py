@@ -165,6 +165,7 @@ def test_damaged_text_is_refused(content, words, tmp_path):
         "v,x1\nm/s,m\n",
         "Starts of x1\nV [m/s], X_1 [m]\n[m/s],[m]\n",
         "# v,x1\n",
+        "v,x1,note\n",
         "# v [m/s] x1 [m]\n# drawn at random\n",
     ],
 )

@@ -13,7 +13,7 @@ from kpi.logs.learning.regression import Regression
 from kpi.logs.learning.terms import DRIFT, Terms
 from kpi.logs.reading.table import Index
 from kpi.numerics.arrays import Array
-from kpi.problem.language.symbols import variables
+from kpi.problem.language.symbols import STATES, variables
 
 _EXPLAINED = 0.6  # the share of a squared residual that is left by what explains it, at most
 _RUBBED = 0.15  # the share of it that dry friction must remove, which is but one term
@@ -74,7 +74,7 @@ def _rubs(
     of it, so its whole size counts and not just the residual that it would remove.
     """
     name = model.problem.states[state]
-    sign = sympy.sign(variables("x", len(model.problem.states))[state])
+    sign = sympy.sign(variables(STATES, len(model.problem.states))[state])
     index = probed.index(Terms((sign,), (DRIFT,)))
     used, probes = np.flatnonzero(model.coefficients[:, state]), probes[probes != index]
     if index in used:

@@ -13,7 +13,7 @@ from kpi.logs.learning.runs import Runs
 from kpi.logs.learning.terms import Terms
 from kpi.logs.reading import Logs
 from kpi.numerics.arrays import Array
-from kpi.problem.language.symbols import variables
+from kpi.problem.language.symbols import STATES, variables
 from kpi.problem.model import Model
 
 _SAMPLE = 100_000  # rows from which the noise is estimated
@@ -57,17 +57,12 @@ def complete(problem: Model, logs: Logs, terms: Terms) -> tuple[Runs, Noise, lis
         white[1, k] = white[0, rate.position] / rate.factor**2
         learned[k], learned[rate.position] = True, False
         notes.append(f"'{names[k]}' has no column, and was taken from '{names[rate.position]}'.")
-    moving, formulas = (
-        np.ones(len(states), dtype=bool),
-        terms.factors + unlogged.stated_rates(problem),
-    )
-    for k, symbol in enumerate(variables("x", len(names))):
+    moving = np.ones(len(states), dtype=bool)
+    formulas = terms.factors + problem.known_plant.rates
+    for k, symbol in enumerate(variables(STATES, len(names))):
         if any(formula.has(sympy.sign(symbol)) for formula in formulas):
-            still = (
-                np.abs(states[:, k])
-                <= 3 * np.sqrt(max(spread[k], sensor[k])) + 1e-3 * states[:, k].std()
-            )
-            moving &= ~ndimage.binary_opening(still, np.ones(_STUCK))
+            band = 3 * np.sqrt(max(spread[k], sensor[k])) + 1e-3 * states[:, k].std()
+            moving &= ~ndimage.binary_opening(np.abs(states[:, k]) <= band, np.ones(_STUCK))
     if not moving.all():
         notes.append(
             f"Friction holds the plant in {1 - moving.mean():.0%} of the rows, which were left out."

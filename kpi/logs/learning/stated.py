@@ -12,8 +12,8 @@ from kpi.logs.learning.doubts import Doubts
 from kpi.logs.learning.regression import Regression
 from kpi.logs.learning.terms import DRIFT, Terms
 from kpi.logs.reading.table import Mask
-from kpi.logs.unlogged import rates_of_positions, stated_rates
-from kpi.problem.language.symbols import variables
+from kpi.logs.unlogged import rates_of_positions
+from kpi.problem.language.symbols import INPUTS, variables
 
 # The share by which a stated term is off, past which it is a note, and then a finding.
 _ESTIMATE = 0.02, 0.2, np.inf  # a coefficient may be a rough one, for the logs to refine
@@ -48,9 +48,9 @@ def claims(blank: Ansatz, free: list[int]) -> list[Claim]:
     """The stated terms that the logs can test: of the states, or times an input in ``free``."""
     problem, found = blank.problem, []
     names = problem.controls + problem.disturbances
-    symbols = variables("a", len(names))
+    symbols = variables(INPUTS, len(names))
     owners = {symbols[names.index(blank.logged[k])]: k for k in free} | {sympy.S.One: DRIFT}
-    for state, rate in enumerate(stated_rates(problem)):
+    for state, rate in enumerate(problem.known_plant.rates):
         for part in sympy.Add.make_args(rate):
             coefficient, rest = part.as_coeff_Mul()
             factor, forcing = rest.as_independent(*symbols, as_Add=False)

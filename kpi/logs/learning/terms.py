@@ -12,12 +12,11 @@ import sympy
 
 from kpi.errors import InputError, at
 from kpi.logs.files import data_keys
-from kpi.logs.recipe import recipe_of
 from kpi.numerics.arrays import Array
 from kpi.problem import caps
 from kpi.problem.language.expressions import parse
 from kpi.problem.language.formulas import as_text, on_rows
-from kpi.problem.language.symbols import exact, variables
+from kpi.problem.language.symbols import INPUTS, STATES, exact, variables
 from kpi.problem.model import Model
 
 DRIFT = -1
@@ -65,7 +64,7 @@ class Terms:
 
     def texts(self, states: Sequence[str], logged: Sequence[str], digits: int | None) -> list[str]:
         """Each term as a user would write it, ready to be multiplied by a number."""
-        names = dict(zip(variables("x", len(states)), states, strict=True))
+        names = dict(zip(variables(STATES, len(states)), states, strict=True))
         texts = []
         for factor, index in zip(self.factors, self.inputs, strict=True):
             text = as_text(factor, names, digits)
@@ -106,7 +105,7 @@ def probe_terms(problem: Model, inputs: int) -> Terms:
         own = [base**d for d in (2, 3) for base in monomials(problem, 1)[1:]]
         return [*dict.fromkeys(mixed + own[: 5 * _MOST_PROBES // copies])]
 
-    drift = powers(range(1, 6), 1) + [sympy.sign(x) for x in variables("x", n)]
+    drift = powers(range(1, 6), 1) + [sympy.sign(x) for x in variables(STATES, n)]
     return _combined(drift, powers(range(4), 2 * inputs), inputs)
 
 
@@ -115,13 +114,12 @@ def monomials(problem: Model, degree: int) -> list[sympy.Expr]:
 
     An angle's powers are the periodic functions that begin like them: sin, 1 - cos and products.
     """
-    pairs = zip(variables("x", len(problem.states)), problem.frame.rest.tolist(), strict=True)
+    pairs = zip(variables(STATES, len(problem.states)), problem.frame.rest.tolist(), strict=True)
     deviations = [symbol - exact(rest) for symbol, rest in pairs]
-    angles = recipe_of(problem).angles
 
     def power(state: int, order: int) -> sympy.Expr:
         d = deviations[state]
-        if problem.states[state] in angles:
+        if state in problem.frame.angles:
             return sympy.sin(d) ** (order % 2) * (1 - sympy.cos(d)) ** (order // 2)
         return d**order
 
@@ -137,7 +135,7 @@ def _factors(problem: Model, key: str, given: Any) -> list[sympy.Expr]:
         if isinstance(given, dict):
             caps.refuse_past(caps.DEGREE, given["degree"], "the degree", "Lower it.")
             return monomials(problem, given["degree"])
-        inputs = variables("a", len(problem.controls + problem.disturbances))
+        inputs = variables(INPUTS, len(problem.controls + problem.disturbances))
         scope = dict(zip(problem.controls + problem.disturbances, inputs, strict=True))
         factors = [parse(text, problem.scope | scope) for text in given]
         for text, factor in zip(given, factors, strict=True):

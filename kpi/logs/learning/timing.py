@@ -15,7 +15,7 @@ from kpi.logs.learning.runs import FORGOTTEN, Runs, Timing
 from kpi.logs.learning.terms import DRIFT, Terms
 from kpi.logs.learning.windows import bumps, choose_duration, cut_pieces
 from kpi.numerics.arrays import Array
-from kpi.problem.language.symbols import variables
+from kpi.problem.language.symbols import STATES, variables
 
 Timings = tuple[Timing, ...]
 
@@ -52,7 +52,7 @@ class Trial:
         self.steps = (runs.time[rows + 1] - runs.time[rows])[:, None]
         self.changes = runs.sharp[rows + 1] - runs.sharp[rows]
         self.motion = np.sum((self.weights @ self.changes) ** 2, axis=0)[runs.learned]
-        x = variables("x", runs.states.shape[1])
+        x = variables(STATES, runs.states.shape[1])
         follows = [factor.has(*(x[k] for k in runs.lags)) for factor in terms.factors]
         moving = ~terms.of(DRIFT) | np.array(follows, dtype=bool)
         self.moving, self.middle = terms.only(moving), self._middle(runs)

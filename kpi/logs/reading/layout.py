@@ -10,9 +10,9 @@ from kpi.errors import InputError
 from kpi.logs.reading.table import Wanted
 from kpi.logs.recipe import EPISODE, SECONDS, TIME
 from kpi.problem.files.headers import spaced_headers, split_unit
+from kpi.problem.files.text import COMMENT
 
 HEAD = 500  # lines in which the header is looked for
-COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # #N/A and #REF! are spreadsheet cells
 _SEPARATORS = "\t;,| "
 _STARTS_AS_NUMBER = re.compile(r"\s*\"?\s*[-+−]?[.,]?\d")
 _NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")

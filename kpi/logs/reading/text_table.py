@@ -15,10 +15,10 @@ import pyarrow
 import pyarrow.csv
 
 from kpi.errors import InputError
-from kpi.logs.reading.layout import COMMENT, HEAD, Layout, find_layout
+from kpi.logs.reading.layout import HEAD, Layout, find_layout
 from kpi.logs.reading.table import Table, Wanted
 from kpi.logs.recipe import EPISODE, TIME
-from kpi.problem.files.text import encoding_of
+from kpi.problem.files.text import COMMENT, encoding_of
 
 _CHUNK = 50_000  # rows held as Python strings at a time
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1257 cp932 gbk cp949 cp950 cp850 mac_roman"

@@ -20,10 +20,10 @@ from kpi.problem.language.expressions import Scope, graph
 from kpi.problem.language.symbols import held
 from kpi.problem.language.syntax import brief, names_in, spelling
 from kpi.problem.names import point_text
+from kpi.problem.probes import and_beyond
 
 _SINGULAR = 1e-12  # least over largest singular value, with rows and columns scaled alike
 _SAFE_PIVOT = 0.1  # of the largest entry in its column, at every probe
-_BEYOND = 1, 3, 30  # paths leave the region, so pivots are tried on these multiples of it
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,11 @@ class Probes:
     inputs: Array
     names: Sequence[str]
 
-    def values(self, node: Node, reach: Sequence[int] = (1,)) -> Array:
-        x = np.vstack([self.states[0] + k * (self.states - self.states[0]) for k in reach])
-        return Function(self.variables, node)(x, np.tile(self.inputs, (len(reach), 1)))
+    def values(self, node: Node, beyond: bool = False) -> Array:
+        x = and_beyond(self.states) if beyond else self.states
+        return Function(self.variables, node)(
+            x, np.tile(self.inputs, (len(x) // len(self.states), 1))
+        )
 
 
 @dataclass(frozen=True)
@@ -222,7 +224,7 @@ def _eliminate(system: Array, units: Array, probes: Probes) -> Node:
     rows, weights = [[*row] for row in system], [*(1 / units)]
     pivots, waiting = [], [*range(size)]
     while waiting:
-        values = probes.values(join(row[k] for row in rows for k in waiting), _BEYOND)
+        values = probes.values(join(row[k] for row in rows for k in waiting), beyond=True)
         values = values.reshape(-1, len(rows), len(waiting)) * np.array(weights)[:, None]
         shares = values / np.abs(values).max(axis=1, keepdims=True)
         shares = shares[np.isfinite(shares).all(axis=(1, 2))]

@@ -16,15 +16,6 @@ _EASIER = 1e3  # for a value that was left out to move than for one that was giv
 _MOST_LISTED = 6
 
 
-def check_in_region(states: Sequence[str], rest: Array, region: Array) -> None:
-    for name, x, (low, high) in zip(states, rest, region, strict=True):
-        if x < low or x > high:
-            raise InputError(
-                f"region: {name} spans [{low:g}, {high:g}], which leaves out its equilibrium "
-                f"{x:g}. Widen the region, or move the equilibrium."
-            )
-
-
 def solve_rest(
     plant: Plant, names: Sequence[str], given: Array, search: RestPoints, movable: bool
 ) -> tuple[Array, list[str]]:

@@ -1,6 +1,5 @@
-"""The plant x' = F(x, u, w) as a graph, in the user's coordinates, and its checks."""
+"""The plant x' = F(x, u, w) as a graph, in the user's coordinates."""
 
-from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Self
@@ -8,17 +7,14 @@ from typing import Self
 import numpy as np
 import sympy
 
-from kpi.errors import InputError
 from kpi.numerics.arrays import Array, push
 from kpi.numerics.function import Function
-from kpi.numerics.graph import Node, apply, join
+from kpi.numerics.graph import Node, join
 from kpi.numerics.slopes import Slopes, columns
 from kpi.numerics.structure import degrees
 from kpi.problem.language.symbols import INPUTS, STATES, from_graph, variables, written_length
-from kpi.problem.names import point_text
 
 _LONGEST = 1000  # operands of a rate that is written out
-_NUDGES = 1e-7, 1e-10  # of a control: a rate that changes as much under both has a jump
 
 
 class Plant:
@@ -81,66 +77,3 @@ class Plant:
     @cached_property
     def _slopes(self) -> Slopes:
         return Slopes(self.rate)
-
-
-def check_finite(plant: Plant, states: Sequence[str], probes: Array, inputs: Array) -> None:
-    finite = np.isfinite(plant.rate(probes, np.tile(inputs, (len(probes), 1))))
-    if not finite.all():
-        row, column = np.argwhere(~finite)[0]
-        raise InputError(
-            f"dynamics.{states[column]}: not finite at {point_text(states, probes[row])}, which "
-            "is in the region. Shrink the region, or mend the equation."
-        )
-
-
-def refuse_jumps(plant: Plant, names: Sequence[str], probes: Array, resting: Array) -> None:
-    """A rate that jumps as a control passes its trim, where any loop would chatter for ever.
-
-    ``names`` are those of the states and then the controls. The first probe is the equilibrium.
-    """
-    n = probes.shape[1]
-    size = np.abs(plant.rate(probes, np.tile(resting, (len(probes), 1)))).max(axis=0)
-    for k in np.flatnonzero(~plant.affine[: len(names) - n]):
-        steps = np.outer(_NUDGES, np.eye(len(resting))[k]) * (abs(resting[k]) or 1)
-        above, below = (plant.rate(probes[[0, 0]], resting + s) for s in (steps, -steps))
-        wide, narrow = np.abs(above - below)
-        if (jumps := narrow > np.maximum(0.9 * wide, 1e-9 * size)).any():
-            raise InputError(
-                f"dynamics.{names[jumps.argmax()]}: jumps as {names[n + k]} passes its trim "
-                f"{resting[k]:g}, so the control would chatter. Smooth the jump, as with tanh."
-            )
-
-
-def refuse_poles(plant: Plant, names: Sequence[str], probes: Array, inputs: Array) -> None:
-    """A denominator that changes sign has a zero that no sample would hit.
-
-    ``names`` are those of the states and then the inputs, of which each probe has its own.
-    """
-    divisors = [*dict.fromkeys(_divisors(plant.rate))]
-    values = Function(plant.rate.inputs, join(part for _, part in divisors))(probes, inputs)
-    owners = [pair for pair in divisors for _ in range(pair[1].size)]
-    for (node, divisor), column in zip(owners, values.T, strict=True):
-        if column.min() < 0 < column.max():
-            state = names[int(degrees(plant.rate.outputs[0], {node: 1}).argmax())]
-            point = np.hstack([probes, inputs])[np.argmin(np.abs(column))]
-            by_input = degrees(divisor, {plant.rate.inputs[1]: 1}).any()
-            shown = slice(None if by_input else probes.shape[1])
-            mend = "Give limits that leave this out" if by_input else "Shrink the region"
-            raise InputError(
-                f"dynamics.{state}: not finite in the region, since it divides by zero near "
-                f"{point_text(names[shown], point[shown])}. {mend}, or mend the equation."
-            )
-
-
-def _divisors(rate: Function) -> Iterator[tuple[Node, Node]]:
-    """Each node that divides, with each factor that it divides by."""
-    for node in rate.nodes:
-        if node.op == "tan":
-            yield node, apply("cos", *node.args)
-        factors = {node.args[1]: None} if node.op == "divide" else {}
-        while factors:
-            factor, _ = factors.popitem()
-            if factor.op == "multiply":
-                factors |= dict.fromkeys(factor.args)
-            else:
-                yield node, factor

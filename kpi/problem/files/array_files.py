@@ -3,8 +3,7 @@
 import csv
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
-from itertools import product
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,13 @@ from kpi.errors import InputError, at, suggest
 from kpi.numerics.arrays import Array
 from kpi.problem import caps
 from kpi.problem.files.headers import folded, spaced_headers, split_unit
-from kpi.problem.files.text import read_text
+from kpi.problem.files.text import COMMENT, read_text
 from kpi.problem.language.syntax import spelling
 
 _FILE = re.compile(r"(?is).*\.(csv|tsv|txt|dat|npy|npz|mat)\s*")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?")
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|na|n/a|#.*")
-# A spreadsheet's #DIV/0! or #N/A starts no comment.
-_COMMENT = re.compile(r"""["']?(#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//|```|sep=.["']?$)""")
+_COMMENT = re.compile(rf"""["']?({COMMENT.pattern}|```|sep=.["']?$)""")
 _MISTYPED = re.compile(r"(\w+ |\W)?[-+−]?[0-9]*[.,][0-9]+ ?\S*")  # as 1.5kg, which is no title
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _PLAIN = str.maketrans("−–dD", "--ee")
@@ -139,14 +137,15 @@ def _text(path: Path, columns: Sequence[str]) -> Array:
                 "put # before it."
             )
         for column, place in enumerate(places):
-            cell = cells[place]
+            cell = cells[place] if place < width else ""
             if not _is_number(cell):
                 raise InputError(
                     f"row {number}, column {place + 1}: {cell[:40]!r} is not a number. "
                     "Every entry needs a value, written with no grouping of thousands."
                 )
             row[column] = float(_plain(cell))
-    counted = rows[first] == [*map(str, range(width))] and (values % 1).any()  # pandas' header
+    # pandas heads unnamed columns with 0, 1, 2, which only decimals below tell from a start.
+    counted = rows[first] == [*map(str, range(width))] and bool((values % 1).any())
     return values[1:] if counted and columns and not headers and min(values.shape) > 2 else values
 
 
@@ -155,23 +154,35 @@ def _named(above: Sequence[str], width: int, columns: Sequence[str]) -> list[int
 
     That line may stand over a row of units, or behind # as NumPy writes it.
     """
-    partly: list[str] = []
-    for line, fold in product(reversed(above), (str.strip, folded)):
-        wanted, bare = [fold(spelling(name)) for name in columns], line.lstrip("#%/ ")
-        readings = [re.split(mark, bare.rstrip(",; \t")) for mark in (",", ";", "\t", r"\|")]
-        for headers in *readings, spaced_headers(bare):
-            found = [""] * (len(headers) == width - 1)  # row labels may have no header
-            found += [fold(split_unit(header.strip('" '))[0]) for header in headers]
-            missing = [c for c, name in zip(columns, wanted, strict=True) if found.count(name) != 1]
-            if len(found) != width or len({*wanted}) < len(wanted):
-                continue
-            if not missing:
-                return [*map(found.index, wanted)]
-            moved = any(name in found and found.index(name) != k for k, name in enumerate(wanted))
-            if moved and not _COMMENT.match(line.strip()):
-                partly = missing
-    if partly:
-        raise InputError(f"the header names some states, but has no one column '{partly[0]}'.")
+    for line in reversed(above):
+        for headers in _as_headers(line, width):
+            if places := _places(headers, columns):
+                return places
+    for line in (line for line in above if not _COMMENT.match(line.strip())):
+        for headers in _as_headers(line, width):
+            own = [_places(headers, [name]) for name in columns]
+            if any(places not in ([], [k]) for k, places in enumerate(own)):
+                missing = columns[own.index(min(own))]
+                raise InputError(
+                    f"the header names some states, but has no one column '{missing}'."
+                )
+    return []
+
+
+def _as_headers(line: str, width: int) -> Iterator[list[str]]:
+    """The ways to read a line as headers, without their units. Row labels may have none."""
+    line = line.lstrip("#%/ ")
+    readings = [line.split(mark) for mark in ",;\t|" if mark in line]
+    words = spaced_headers(line)
+    for cells in [*readings, words] if width - 1 <= len(words) <= width else readings:
+        yield [""] * (width - len(cells)) + [split_unit(cell.strip('" '))[0] for cell in cells]
+
+
+def _places(headers: Sequence[str], columns: Sequence[str]) -> list[int]:
+    for fold in spelling, folded:
+        found, wanted = [*map(fold, headers)], [*map(fold, columns)]
+        if all(found.count(name) == 1 for name in wanted) and len({*wanted}) == len(wanted):
+            return [*map(found.index, wanted)]
     return []
 
 

@@ -1,11 +1,14 @@
 """Bytes to text, whichever editor or spreadsheet saved them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from kpi.errors import InputError
 from kpi.problem import caps
 
+# A spreadsheet's #DIV/0! or #N/A starts no comment.
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//)")
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,7 +37,7 @@ def encoding_of(content: bytes) -> str:
 
 
 def read_text(path: Path, most_bytes: int = caps.FILE_BYTES) -> str:
-    """A problem or config file as text, with every line end made a newline."""
+    """A file as text, with every line end made a newline."""
     try:
         size = path.stat().st_size
         caps.refuse_past(most_bytes, size, "the size in bytes", "Is this the right file?")

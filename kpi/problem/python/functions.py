@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 
 from kpi.errors import InputError
-from kpi.numerics.arrays import Array, RowFunction
+from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, call, join, total
+from kpi.problem.probes import and_beyond
 from kpi.problem.python.tracing import trace
-
-_BEYOND = 1, 3, 30  # paths leave the region, so a quicker way is tried on these multiples of it
 
 
 def as_graph(function: Callable[..., Any], width: int, *probes: Array) -> Function:
     """``function`` takes the states and perhaps the inputs, of which ``probes`` holds rows."""
     sizes = [part.shape[1] for part in probes]
     looped, quickest = _by_rows(function, width, *probes)
-    rows, wider = looped, [np.vstack([p[0] + k * (p - p[0]) for k in _BEYOND]) for p in probes]
+    rows, wider = looped, [*map(and_beyond, probes)]
     with suppress(Exception):  # the function may raise anything, beyond the region or when traced
         expected = looped(*wider)
         with suppress(Exception):
@@ -112,21 +111,3 @@ def _by_rows(function: Callable[..., Any], width: int, *probes: Array) -> tuple[
         raise InputError(f"the function returns {first.size} numbers. It must return {width}.")
     flat = first.ndim < 2  # and then no call need be spent on flattening
     return looped, quickest
-
-
-def _difference_jacobian(function: RowFunction, x: Array, scale: Array, step: float) -> Array:
-    """Fourth-order central differences, with steps of ``step`` times each state's scale."""
-    moves = np.diag(step * scale)
-
-    def spread(times: int) -> Array:
-        return function(x + times * moves) - function(x - times * moves)
-
-    return (8 * spread(1) - spread(2)).T / (12 * step * scale)
-
-
-def difference_hessian(function: RowFunction, x: Array, scale: Array) -> Array:
-    def gradients(points: Array) -> Array:
-        return np.array([_difference_jacobian(function, point, scale, 1e-4) for point in points])
-
-    hessian = _difference_jacobian(gradients, x, scale, 1e-4)
-    return (hessian + hessian.T) / 2

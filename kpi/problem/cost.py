@@ -1,25 +1,27 @@
-"""The running cost: q and R, or one expression in the states and controls."""
+"""The running cost: q and R, or one expression in the states and controls; and the exact V."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 
 from kpi.errors import InputError, at
-from kpi.numerics.arrays import Array
+from kpi.numerics.arrays import Array, RowFunction
 from kpi.numerics.derivatives import gradient
 from kpi.numerics.function import Function
 from kpi.numerics.game import StateCost
 from kpi.numerics.graph import Node, constant, in_order, join
 from kpi.numerics.slopes import Slopes
 from kpi.numerics.structure import degrees, digest
-from kpi.problem.language.expressions import Scope, array, graph
+from kpi.problem.language.expressions import Scope, array, graph, parse
+from kpi.problem.language.formulas import on_rows
 from kpi.problem.language.shapes import flat
 from kpi.problem.language.symbols import INPUTS, STATES, leaf
 from kpi.problem.language.syntax import names_in, spelling
 from kpi.problem.names import point_text
-from kpi.problem.python.functions import as_graph, difference_hessian
+from kpi.problem.python.functions import as_graph
 from kpi.problem.schema import CostKeys, ProblemKeys
 
 _ROUND_OFF = 1e-9
@@ -54,6 +56,18 @@ def read_cost(keys: ProblemKeys, scope: Scope, probes: Array, controls: Array) -
         lambda x, u: state.function(x) + (u - controls[0]) @ weight @ (u - controls[0]), n, m
     )
     return Cost(running, state, weight, np.zeros((n, m)), True)
+
+
+def read_exact_value(keys: ProblemKeys, scope: Scope, probes: Array) -> sympy.Expr | None:
+    if keys.exact_value is None:
+        return None
+    with at("exact_value"):
+        value = parse(keys.exact_value, scope)
+        finite = np.isfinite(on_rows((value,), len(keys.states))(probes)[:, 0])
+        if not finite.all():
+            where = point_text(keys.states, probes[finite.argmin()])
+            raise InputError(f"not finite at {where}. Mend it, or leave it out.")
+    return value
 
 
 def _state_cost(keys: ProblemKeys, scope: Scope, probes: Array) -> StateCost:
@@ -121,8 +135,28 @@ def _half_hessian(q: Function, probes: Array) -> Array:
     if not q.foreign:
         hessian = Slopes(Function(q.inputs, gradient(*q.outputs, *q.inputs))).at(probes[0])
     if q.foreign or not np.isfinite(hessian).all():
-        hessian = np.nan_to_num(difference_hessian(lambda x: q(x)[:, 0], probes[0], _reach(probes)))
+        hessian = np.nan_to_num(
+            _difference_hessian(lambda x: q(x)[:, 0], probes[0], _reach(probes))
+        )
     return (hessian + hessian.T) / 4
+
+
+def _difference_jacobian(function: RowFunction, x: Array, scale: Array, step: float) -> Array:
+    """Fourth-order central differences, with steps of ``step`` times each state's scale."""
+    moves = np.diag(step * scale)
+
+    def spread(times: int) -> Array:
+        return function(x + times * moves) - function(x - times * moves)
+
+    return (8 * spread(1) - spread(2)).T / (12 * step * scale)
+
+
+def _difference_hessian(function: RowFunction, x: Array, scale: Array) -> Array:
+    def gradients(points: Array) -> Array:
+        return np.array([_difference_jacobian(function, point, scale, 1e-4) for point in points])
+
+    hessian = _difference_jacobian(gradients, x, scale, 1e-4)
+    return (hessian + hessian.T) / 2
 
 
 def _check(
