@@ -18,7 +18,7 @@ from kpi.solvers import progress
 from kpi.stages.evaluate import evaluate
 
 _ABOVE_BOUND = 1.0005  # the first try; at the bound itself the feedback gain may be infinite
-_RISES = 2, 4, 16, 256, 65536
+_RISES = 2, 4, 16, 256, 65536  # times the first try, until one succeeds
 _MOST_TRIALS = 24
 
 
@@ -73,7 +73,7 @@ def least_gamma(problem: Problem, *, precision: float = 0.01, **settings: Any) -
             f"no gamma up to {high:.4g} was solved and verified, so the disturbance is not what "
             f"stands in the way. The last try was {trials[-1][1]}",
         )
-    while high > low * max(1 + precision, _ABOVE_BOUND) and len(trials) < _MOST_TRIALS:
+    while high > max(low * (1 + precision), bound * _ABOVE_BOUND) and len(trials) < _MOST_TRIALS:
         middle = math.sqrt(low * high) or high / 4
         if solution := trial(middle):
             high, best = middle, solution

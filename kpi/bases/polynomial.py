@@ -10,7 +10,7 @@ import numpy as np
 from kpi.bases.base import DenseBasis
 from kpi.numerics.arrays import Array, RowFunction
 from kpi.numerics.function import Function
-from kpi.numerics.graph import Node, join
+from kpi.numerics.graph import Node, join, variable
 from kpi.numerics.monomials import level, raised
 from kpi.problem import caps
 from kpi.problem.model import Model
@@ -87,8 +87,14 @@ class Polynomials(DenseBasis):
         return coefficients @ join(self._levels(z, self.degree)[1:])
 
     def slope(self, coefficients: Array) -> Function:
-        matrix = self.slope_matrix(coefficients)
-        return Function.of(lambda z: matrix @ join(self._levels(z, self.degree - 1)), self.n)
+        z, monomials = self._table_graph
+        return Function([z], self.slope_matrix(coefficients) @ monomials)
+
+    @cached_property
+    def _table_graph(self) -> tuple[Node, Node]:
+        """A variable and its `table`, which the slopes of all iterates share."""
+        z = variable(self.n)
+        return z, join(self._levels(z, self.degree - 1))
 
     def values(self, z: Array) -> Array:
         return np.vstack(self._levels(z.T.copy(), self.degree)[1:]).T
@@ -118,6 +124,10 @@ class Polynomials(DenseBasis):
         return lambda table: (matrix @ table.T).T
 
     def terms(self) -> dict[str, float]:
+        return dict(self._terms)
+
+    @cached_property
+    def _terms(self) -> dict[str, float]:
         names, scale = deviation_names(self.problem), self.problem.frame.scale.tolist()
         terms = {}
         for monomial in self.factors:

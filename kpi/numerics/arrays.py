@@ -19,6 +19,14 @@ def dots(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->i", a, b)
 
 
+def principal_axes(matrix: Array, floor: float) -> tuple[Array, Array]:
+    """Of a semidefinite matrix: its eigenvectors as columns, and the roots of its eigenvalues,
+    none of which counts for less than ``floor`` times the largest.
+    """
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes, np.sqrt(np.maximum(sizes, floor * sizes[-1]))
+
+
 def times(rows: Array, matrix: Array) -> Array:
     """``rows @ matrix``, stored by columns.
 

@@ -1,17 +1,15 @@
 """Sharing work among the cores, in ways that leave every result as it is on one."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from kpi.errors import InputError
 
-_Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
 
 
@@ -24,26 +22,21 @@ def threads() -> int:
     return int(given or (len(allowed(0)) if allowed else os.cpu_count() or 1))
 
 
-def each(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> list[_Result]:
-    if len(parts) < 2 or threads() < 2:
-        return [*map(work, parts)]
-
-    def quietly(part: _Part) -> _Result:
-        with np.errstate(all="ignore"):
-            return work(part)
-
-    pool = ThreadPoolExecutor(min(threads(), len(parts)))
-    try:
-        return [*pool.map(quietly, parts)]
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 def share(work: Callable[[slice], _Result], count: int, least: int) -> list[_Result]:
     """Split ``count`` independent rows into parts of at least ``least``."""
     parts = min(count // max(least, 1), 2 * threads()) if count > least and threads() > 1 else 1
-    ends = [count * part // parts for part in range(parts + 1)]
-    return each(work, [slice(a, b) for a, b in pairwise(ends)])
+    if parts == 1:
+        return [work(slice(0, count))]
+
+    def quietly(part: int) -> _Result:
+        with np.errstate(all="ignore"):
+            return work(slice(count * part // parts, count * (part + 1) // parts))
+
+    pool = ThreadPoolExecutor(min(threads(), parts))
+    try:
+        return [*pool.map(quietly, range(parts))]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def steady_round_off() -> Any:

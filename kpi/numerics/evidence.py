@@ -43,9 +43,7 @@ class Evidence:
 
 def gather(loop: Loop, rollout: Rollout, keep: NDArray[np.bool_]) -> Evidence:
     """The evidence from the starts marked in ``keep``, which must have settled."""
-    game, flow, n = loop.game, rollout.flow, loop.game.n
-    paths = flow.paths
-    assert paths is not None
+    game, flow, paths, n = loop.game, rollout.flow, rollout.paths, loop.game.n
     kept = keep[paths.start]
     start, time, values = paths.start[kept], paths.time[kept], paths.values[kept]
     z = values[:, :n]

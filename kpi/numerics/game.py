@@ -18,10 +18,12 @@ from kpi.numerics.friction import Friction
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, join, variable, where
 from kpi.numerics.guard import Guard
-from kpi.numerics.reply import Player, best_reply, interact
+from kpi.numerics.reply import Player, best_reply, interact, searched_groups
 
 _PROBES = 200  # states at which the form of the problem is found out
 _FLOOR = 1e-3  # the share of a control's cost that is added as a square, if it has none at rest
+_RIVALS = 60  # controls of each kind that are tried against the worst disturbance
+_SAVING = 1e-3  # the share of the running cost that one must save, to show that there is no saddle
 
 
 class Plant(Protocol):
@@ -254,7 +256,12 @@ class Game:
         return best_reply(Function.of(objective, 2 * self.n, self.m), self.players[0], probes)
 
     def _worst(self, brief: bool) -> Function:
-        """From [z, the gradient of V, the controls]."""
+        loss, probes = self._adversary
+        return best_reply(loss, self.players[1], probes, brief)
+
+    @cached_property
+    def _adversary(self) -> tuple[Function, Array | None]:
+        """What it lowers, from [z, the gradient of V, the controls], and probes of those."""
         n, probes = self.n, None
 
         def objective(context: Node, w: Node) -> Node:
@@ -263,13 +270,32 @@ class Game:
 
         if not self.affine:
             probes = np.hstack([self._contexts, self._usual_inputs[:, : self.m]])
-        loss = Function.of(objective, 2 * n + self.m, self.p)
-        return best_reply(loss, self.players[1], probes, brief)
+        return Function.of(objective, 2 * n + self.m, self.p), probes
+
+    @cached_property
+    def nested(self) -> bool:
+        """Whether the worst disturbance is searched for anew at each control that is tried."""
+        if not self.entangled:
+            return False
+        loss, probes = self._adversary
+        return probes is not None and bool(searched_groups(loss, self.players[1], probes))
+
+    def unsaddled(self, z: Array, slope: Array, rng: np.random.Generator) -> Array:
+        """For each row, whether another control would do better against the worst disturbance."""
+        found, m, player = np.zeros(len(z), dtype=bool), self.m, self.players[0]
+        if not self.entangled:
+            return found
+        inputs, payoff = self.reply.compiled(z, slope)[0], self.payoff.compiled
+        size = self.running_cost.compiled(z, inputs * (np.arange(m + self.p) < m))
+        level = payoff(z, slope, inputs)
+        for u in [*player.samples(_RIVALS, rng), *player.usual(_RIVALS, rng)]:
+            inputs[:, :m] = u
+            found |= (payoff(z, slope, inputs) - level < -_SAVING * size)[:, 0]
+        return found
 
     @cached_property
     def hamiltonian(self) -> Function:
         """The left side of the Isaacs equation, from z and the gradient of V."""
-
         return Function.of(lambda z, s: self.payoff(z, s, self.reply(z, s)[0]), self.n, self.n)
 
     @cached_property

@@ -11,12 +11,12 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.function import Function
 from kpi.numerics.game import Game
 from kpi.numerics.graph import Node, clip, constant, join
-from kpi.numerics.integrator import Flow, integrate
+from kpi.numerics.integrator import Flow, Paths, integrate
 from kpi.numerics.riccati import LinearDesign
 from kpi.numerics.stepping import MANY
 
 SETTLED = 1e-3  # a state this near the equilibrium, as a share of the region, has settled
-_ESCAPED = 1e6
+_ESCAPED = 1e6  # times the region
 _STILL = 1e-4  # a speed, over the loop's slow rate, at which a plant with dry friction has stuck
 BAND = 0.5  # stuck within this share of the region, it has settled as well as friction allows
 
@@ -52,6 +52,11 @@ class Rollout:
     settled: NDArray[np.bool_]
     cost: Array  # the integral of the running cost; infinite for a start that does not settle
     flow: Flow  # of the states, then that integral, then the integral of the residual
+
+    @property
+    def paths(self) -> Paths:
+        assert self.flow.paths is not None, "the rollout was not recorded"
+        return self.flow.paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,20 +128,19 @@ class Loop:
     @cached_property
     def jacobian(self) -> Array:
         """Of the velocity at the equilibrium."""
-        return self._differences(1e-6)
-
-    def _differences(self, step: float) -> Array:
-        n = self.game.n
-        with np.errstate(all="ignore"):
-            velocity = self.motion(step * np.vstack([np.eye(n), -np.eye(n)])).velocity
-        return np.nan_to_num((velocity[:n] - velocity[n:]).T / (2 * step))
+        return self._differences("velocity")
 
     @cached_property
     def control_gains(self) -> Array:
         """The derivative of the controls at the equilibrium, (m, n)."""
-        moves = 1e-6 * np.eye(self.game.n)
-        ahead, behind = np.split(self.motion(np.vstack([moves, -moves])).inputs, 2)
-        return (ahead - behind).T[: self.game.m] / 2e-6
+        return self._differences("inputs")[: self.game.m]
+
+    def _differences(self, part: str, step: float = 1e-6) -> Array:
+        """The slopes at the equilibrium of a part of the motion."""
+        moves = step * np.eye(self.game.n)
+        with np.errstate(all="ignore"):
+            ahead, behind = np.split(getattr(self.motion(np.vstack([moves, -moves])), part), 2)
+            return np.nan_to_num((ahead - behind).T / (2 * step))
 
     def growth(self, starts: Array) -> float:
         """The fastest growth rate near the equilibrium; zero where only simulation can tell."""
@@ -146,7 +150,7 @@ class Loop:
             return rate
         # A slow decay beside a very fast one is told from an error by not moving with the step.
         if rate < -1e-14 * np.abs(roots).max():
-            again = np.linalg.eigvals(self._differences(3.3e-6)).real.max()
+            again = np.linalg.eigvals(self._differences("velocity", 3.3e-6)).real.max()
             return rate if abs(again - rate) < -0.01 * rate else 0.0
         return 0.0
 
@@ -158,11 +162,8 @@ class Loop:
         return float(speed[len(speed) // 5]) if len(speed) else 1.0
 
     def pace(self, starts: Array) -> Pace:
-        roots, speed, growth = (
-            np.linalg.eigvals(self.jacobian),
-            self._speed(starts),
-            self.growth(starts),
-        )
+        roots = np.linalg.eigvals(self.jacobian)
+        speed, growth = self._speed(starts), self.growth(starts)
         fast = max(float(np.abs(roots).max()), speed)
         if growth == 0:
             return Pace(speed, fast, False, 0, 0).lingering()
@@ -240,8 +241,7 @@ def linear_loop(game: Game, design: LinearDesign, adversary: bool = False) -> Lo
 def on_paths(loop: Loop, starts: Array, pace: Pace, count: int, rng: np.random.Generator) -> Array:
     """States that the loop passes through, before it is near rest or far outside the region."""
     radius = 0.1 * np.abs(starts).max(axis=1)
-    paths = loop.rollout(starts, pace, 1e-4, radius=radius, fence=3, record=True).flow.paths
-    assert paths is not None
+    paths = loop.rollout(starts, pace, 1e-4, radius=radius, fence=3, record=True).paths
     return rng.choice(paths.values[:, : loop.game.n], count)
 
 

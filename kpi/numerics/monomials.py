@@ -46,3 +46,14 @@ def products(n: int, first: int, second: int) -> Array:
     return raised(n, first + second - 1)[
         products(n, first, second - 1)[:, factor.parent], factor.last
     ]
+
+
+def quadratic_form(P: Array) -> Array:
+    """The coefficients of z'Pz, for a symmetric P."""
+    i, j = level(len(P), 2).factors.T
+    return P[i, j] * (1 + (i != j))
+
+
+def slope_matrix(coefficients: Array, n: int, degree: int) -> Array:
+    """The gradient of terms of one degree, (n, monomials of the degree below)."""
+    return (coefficients[raised(n, degree - 1)] * (level(n, degree - 1).exponents + 1)).T

@@ -90,7 +90,7 @@ def best_reply(
     none it is known to be quadratic. A ``brief`` search is for use inside another.
     """
     count, context = len(player.weight), objective.inputs[0]
-    groups = [] if probes is None else _searched_groups(objective, player, probes)
+    groups = [] if probes is None else searched_groups(objective, player, probes)
     rest = np.setdiff1d(np.arange(count), [index for group in groups for index in group])
     replies = []
     for group in [rest] * bool(len(rest)) + groups:
@@ -133,7 +133,7 @@ def _restricted(objective: Function, group: Array, count: int) -> Function:
     return Function.of(restricted, objective.inputs[0].size, len(group))
 
 
-def _searched_groups(objective: Function, player: Player, probes: Array) -> list[Array]:
+def searched_groups(objective: Function, player: Player, probes: Array) -> list[Array]:
     """The sets of inputs that interact, apart from those that have a closed form."""
     count, inputs = len(player.weight), player.samples(len(probes), np.random.default_rng(0))
     pull = Function(objective.inputs, gradient(objective.outputs[0], objective.inputs[1]))

@@ -49,6 +49,14 @@ class Candidate:
         return game.residual(z, self.slope)
 
 
+def still_improving(limit: int) -> SolveError:
+    return SolveError(
+        Status.NOT_CONVERGED,
+        f"after {limit} iteration(s) the policy was still improving. Raise max_iterations, or "
+        "leave it out.",
+    )
+
+
 def check_pointwise(problem: Model, candidate: Candidate, z: Array) -> None:
     """Raise if V cannot be the value function, as seen at the fresh states z."""
     if candidate.checked:

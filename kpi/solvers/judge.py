@@ -15,6 +15,9 @@ from kpi.problem.model import Model
 from kpi.solvers.candidate import Candidate
 
 _EVERY = 3  # the gap is dear to measure, so only on every third start
+# V is rough if it is this far from the simulated cost, and a better control would save this share.
+# Both are stricter than the verdict's, so that what is sound here passes there.
+_MISMATCH, _CONTROL_GAP = 0.15, 0.015
 
 
 @dataclass(frozen=True)
@@ -55,9 +58,9 @@ class Judge:
 
     def _roll(self, loop: Loop, z: Array, record: bool = False) -> Rollout:
         tolerance = 1e-4 if self.game.foreign else 1e-6  # each step of a Python function is dear
-        return loop.rollout(z, self.pace, tolerance, max_rounds=self.pace.rounds, record=record)
+        return loop.rollout(z, self.pace, tolerance, record=record)
 
-    def score(self, candidate: Candidate, exact: bool = False) -> Score:
+    def score(self, candidate: Candidate, residual: float, exact: bool) -> Score:
         """An ``exact`` candidate solves the equation to round-off, and needs no gap measured."""
         z = self.starts
         loop = candidate.loop(self.problem, adversary=True)
@@ -77,8 +80,8 @@ class Judge:
         mismatch = np.abs(shortfall[resisted]).sum() / (
             np.abs(value + shortfall)[resisted].sum() or 1
         )
-        sound = not (negative(value, z).any() or (mismatch > 0.15 and control_gap > 0.015))
-        residual = candidate.residual(self.game, z)
+        rough = mismatch > _MISMATCH and control_gap > _CONTROL_GAP
+        sound = not (negative(value, z).any() or rough)
         return Score(candidate, calm.settled, resisted, cost, gaps, residual, mismatch, sound)
 
     def gain(self, new: Score, old: Score) -> float:

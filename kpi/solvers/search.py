@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from kpi.numerics.points import Stream
 from kpi.numerics.stepping import MANY
 from kpi.problem.family import draw_starts
 from kpi.problem.model import Model
+from kpi.problem.names import point_text
 from kpi.solvers import progress
 from kpi.solvers.candidate import Candidate, check_pointwise
 from kpi.solvers.judge import Judge, Score
@@ -75,7 +77,8 @@ class Search:
         """Judge a candidate by simulation, and keep it if it is the best."""
         self.last = None
         if self.admit(candidate):
-            self.last = score = self.judge.score(candidate, self.attempts[-1]["residual"] < EXACT)
+            residual = self.attempts[-1]["residual"]
+            self.last = score = self.judge.score(candidate, residual, exact=residual < EXACT)
             self.attempts[-1] |= score.summary()
             progress.report(f"{score.settled.mean():.0%} settle, gap {score.gap:.1e}")
             # A tie goes to a solver's later candidate, which has the richer basis.
@@ -85,6 +88,8 @@ class Search:
                 or self.judge.gain(score, self.best) > -0.3 * self.tolerance * same
             ):
                 self.best = score
+            if self._futile and not self.within_tolerance(score):
+                candidate.notes.append(self._futile)
 
     @property
     def covered(self) -> bool:
@@ -102,7 +107,27 @@ class Search:
         return self.near_optimal and self.best is not None and self.best.gaps.max() < _WORST_GAP
 
     def finished(self) -> bool:
-        return self.best is not None and self.within_tolerance(self.best)
+        return self.best is not None and (self.within_tolerance(self.best) or bool(self._futile))
+
+    @cached_property
+    def _futile(self) -> str:
+        """Why the default search ends at its first candidate, if it does.
+
+        With no saddle, the best control lies where the worst disturbance jumps between two
+        values. Policy iteration gains little on such a loop, and each step takes seconds.
+        """
+        if self.settings.solver or self.settings.describe_a_fit or not self.game.nested:
+            return ""
+        z, rng = self.fresh, np.random.default_rng([self.settings.seed, Stream.JUDGE])
+        z = z[self.game.unsaddled(z, self.design.slope(z), rng)]
+        if not len(z):
+            return ""
+        nearest = self.game.frame.to_user(z[np.abs(z).max(axis=1).argmin()])
+        return (
+            f"The search ended at its first V, because the game has no saddle at "
+            f"{point_text(self.problem.states, nearest)} and neither player's reply has a closed "
+            "form. Raise gamma or shrink the region, or name a solver, which may take minutes."
+        )
 
     def within_tolerance(self, best: Score) -> bool:
         tolerance = self.tolerance

@@ -15,7 +15,7 @@ from kpi.numerics.arrays import Array, dots, rms
 from kpi.numerics.derivatives import gradient
 from kpi.numerics.game import Game
 from kpi.numerics.graph import variable
-from kpi.numerics.monomials import level, raised
+from kpi.numerics.monomials import level, quadratic_form, slope_matrix
 from kpi.numerics.riccati import LinearDesign
 from kpi.numerics.spectrum import LinearGenerator
 from kpi.numerics.taylor import Expansion
@@ -24,14 +24,14 @@ from kpi.solvers.search import EXACT, Search
 
 _MOST_TERMS = 3000  # past this, simulating the series costs more than a fit does
 _CHEAP = 300  # terms, up to which it is taken to round-off
-_HIGHEST = 24
+_HIGHEST = 24  # degree
 _TAMED = 6  # a higher degree diverges too steeply to be tamed
 _PATIENCE = 2  # degrees that do not lower the residual, after which the series has diverged
 
 
 def obstacle(game: Game, design: LinearDesign) -> str | None:
     """Why this problem has no series, if it has none."""
-    if game.velocity.foreign or game.running_cost.foreign:
+    if game.foreign:
         return "a Python function has no derivatives to expand"
     if not design.exact:
         return "the linearised problem has a mode on the imaginary axis, so V is not smooth at rest"
@@ -81,10 +81,8 @@ class _Sums:
             monomials = monomials[level(game.n, degree).parent] * z.T[level(game.n, degree).last]
 
     def candidate(self, degree: int) -> Candidate:
-        basis, count = (
-            Polynomials(self.problem, degree),
-            np.searchsorted(self.degrees, degree, "right"),
-        )
+        basis = Polynomials(self.problem, degree)
+        count = np.searchsorted(self.degrees, degree, "right")
         sums = (np.concatenate(self.parts[: end - 1]) for end in self.degrees[:count])
         steps = [np.pad(v, (0, basis.size - len(v))) for v in sums]
         used = {"basis": {"degree": degree}}
@@ -121,8 +119,7 @@ def expand(game: Game, design: LinearDesign, highest: int) -> Iterator[Array]:
     hamiltonian = game.running_cost(z, inputs) + slope @ velocity
     imbalance = gradient(hamiltonian, inputs)
     given = {z: {1: np.eye(n)}, inputs: {1: design.K}, slope: {1: 2 * design.P}}
-    i, j = level(n, 2).factors.T
-    yield design.P[i, j] * (1 + (i != j))
+    yield quadratic_form(design.P)
     if highest == 2:
         return
     # Apart, so that the imbalance is never expanded a degree further than it is needed.
@@ -146,7 +143,3 @@ def expand(game: Game, design: LinearDesign, highest: int) -> Iterator[Array]:
             given[inputs][degree - 1] = reply @ off
         for expansion in (equation, optimum) if left is not None or off is not None else ():
             expansion.forget(degree - 1)
-
-
-def slope_matrix(part: Array, n: int, degree: int) -> Array:
-    return (part[raised(n, degree - 1)] * (level(n, degree - 1).exponents + 1)).T

@@ -43,8 +43,8 @@ Seed = Annotated[int, PlainValidator(lambda value: whole_number(value, "it", 0))
 
 
 _OF_A_FIT = "samples", "sampling", "scheme", "initial_control"
-# For each solver: the kinds of basis that it can use, and the settings that it cannot honour.
 _FITTED = "expressions", "rbf", "degree"
+# For each solver: the kinds of basis that it can use, and the settings that it cannot honour.
 _SOLVERS = {
     "series": (("degree", "tamed"), (*_OF_A_FIT, "max_iterations")),
     "grid": (("grid",), _OF_A_FIT),
@@ -126,11 +126,7 @@ def _solver(problem: Model, settings: Settings) -> str | None:
     )
     if solver is None:
         return None
-    if solver == "projection" and problem.known_game and not problem.game.plain:
-        raise InputError(
-            "the paper's projection needs inputs that enter affinely, a cost q + u'Ru and no "
-            "state limits. Leave out solver, generator, 'sampling: region' and 'scheme: nested'."
-        )
+    refuse_unsuited(problem, solver)
     kinds, refused = _SOLVERS[solver]
     mend = "Leave it out, or choose another solver."
     if kind and kind not in kinds:
@@ -146,13 +142,28 @@ def _solver(problem: Model, settings: Settings) -> str | None:
     return solver
 
 
+def refuse_unsuited(problem: Model, solver: str | None) -> None:
+    """Raise if the solver cannot take this problem. A plant with logs shows that once learned."""
+    game = problem.known_game
+    if solver == "grid" and (reason := grid_obstacle(problem)):
+        raise InputError(f"solver: there can be no grid, since {reason}. Choose another solver.")
+    if solver == "series" and game and game.foreign:
+        raise InputError(
+            "solver: there can be no series, since a Python function that cannot be traced has no "
+            "derivatives to expand. Write it with NumPy or as equations, or choose another solver."
+        )
+    if solver == "projection" and game and not game.plain:
+        raise InputError(
+            "the paper's projection needs inputs that enter affinely, a cost q + u'Ru and no "
+            "state limits. Leave out solver, generator, 'sampling: region' and 'scheme: nested'."
+        )
+
+
 def _staged_basis(problem: Model, settings: Settings) -> Any:
     """The grid wherever it may be needed, because runs that differ in gamma can share it."""
     game = problem.known_game
     if settings.basis is not None:
         basis_size(problem, settings.basis)
-    if settings.solver == "grid" and (reason := grid_obstacle(problem)):
-        raise InputError(f"solver: there can be no grid, since {reason}. Choose another solver.")
     default = settings.solver is None and not settings.describe_a_fit
     if game and (settings.solver == "optima" or (default and game.n > MANY and not game.foreign)):
         return settings.basis or {"directions": usual_directions(game.n)}

@@ -12,7 +12,7 @@ from kpi.solution.answer import Answer
 from kpi.solvers import progress
 from kpi.solvers.choice import find
 from kpi.solvers.search import Search
-from kpi.solvers.settings import Method
+from kpi.solvers.settings import Method, refuse_unsuited
 from kpi.stages.cost import Cost
 from kpi.stages.fitted import Fitted
 from kpi.stages.generator import Generator
@@ -30,6 +30,7 @@ def iterate(
 ) -> Answer:
     if isinstance(generator, Generator) and generator.learned is not None:
         problem = problem.with_learned(generator.learned)
+        refuse_unsuited(problem, method.settings.solver)
     return iterate_on_demand(problem, method, lambda: Fitted(samples, lifted, generator, cost))
 
 

@@ -24,20 +24,15 @@ class Lifted:
     triangle: Array
 
 
-def make_basis(problem: Model, setting: Any, z: Array) -> DenseBasis:
-    kind = kind_of(setting)
-    assert issubclass(kind, DenseBasis)
-    return kind.make(problem, setting, z)
-
-
 def lift(problem: Model, setting: Any, samples: Samples) -> Any:
     """A `Lifted`, or None. At its own nodes a grid's hats are the identity, and directions are
     found only by the solver.
     """
-    if not issubclass(kind_of(setting), DenseBasis):
+    kind = kind_of(setting)
+    if not issubclass(kind, DenseBasis):
         return None
     z = problem.frame.to_scaled(samples.states)
-    basis = make_basis(problem, setting, z)
+    basis = kind.make(problem, setting, z)
     with np.errstate(all="ignore"):
         values, table = basis.values(z), basis.table(z)
     if isinstance(basis, Listed):

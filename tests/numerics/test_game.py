@@ -109,8 +109,15 @@ def test_entangled_players_get_the_upper_value_and_a_missing_saddle_is_named(ter
     table = own.payoff(z + 0 * u, slope + 0 * u, np.c_[u, w]).reshape(401, 401)
     assert own.hamiltonian(z, slope)[0, 0] == pytest.approx(table.max(axis=0).min(), abs=1e-3)
     assert (table.max(axis=0).min() - table.min(axis=1).max() < 1e-3) == saddle
+    assert own.nested != saddle
     loop = Loop(own, Function.of(lambda z: slope[0] + 0 * z, 1))
     assert bool(judge_replies(model, loop, z, np.random.default_rng(0)).notes) != saddle
+
+
+def test_a_search_in_a_nested_game_with_no_saddle_ends_at_once_and_says_so():
+    solution = kpi.solve(game("x + u + (u - tanh(w))^2", 1, limits=[-2, 2]))
+    assert [attempt["solver"] for attempt in solution.attempts] == ["series"]
+    assert "the game has no saddle at x = " in solution.notes[0]
 
 
 def test_a_dead_zone_at_rest_is_named():

@@ -7,13 +7,13 @@ from scipy.integrate import solve_ivp
 from support import pendulum
 
 from benchmarks.reference import load
+from kpi.bases import kind_of
 from kpi.numerics.evidence import gather
 from kpi.numerics.function import Function
 from kpi.numerics.graph import join
 from kpi.numerics.integrator import integrate
 from kpi.numerics.loop import Loop
 from kpi.numerics.riccati import linear_design
-from kpi.stages.lift import make_basis
 
 
 def system(rate, size):
@@ -72,7 +72,7 @@ def test_a_blow_up_ends_and_spoils_no_other_start():
 def test_a_basis_agrees_with_its_own_differences(setting):
     rng = np.random.default_rng(2)
     z, field = rng.uniform(-1, 1, (2, 40, 2))
-    basis = make_basis(pendulum()._model, setting, z)
+    basis = kind_of(setting).make(pendulum()._model, setting, z)
     v = rng.standard_normal(basis.size)
     rates = (basis.values(z + 1e-6 * field) - basis.values(z - 1e-6 * field)) / 2e-6
     assert basis.along(basis.table(z), field) == pytest.approx(rates, abs=1e-7)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
+from scipy.optimize import minimize_scalar
 from support import field, linear, scalar
 
 import kpi
@@ -72,6 +73,25 @@ def test_cold_guesses_find_the_acrobots_other_way_up():
         assert plans.cost.min() > 800
         teacher.guess_cold(plans, np.arange(4))
     assert plans.cost.min() == pytest.approx(314.934, rel=0.02)  # by collocation
+
+
+def test_an_angle_and_a_control_that_is_not_affine():
+    """The least cost for each unit of the way is the slope of V."""
+
+    def best(x):
+        return minimize_scalar(lambda u: (2 - 2 * np.cos(x) + u**2) / np.tanh(u), bounds=(1e-9, 9))
+
+    problem = scalar(
+        dynamics={"x": "tanh(u)"},
+        angles=["x"],
+        cost={"state": "2*(1 - cos(x))", "control": 1},
+        region=[-np.pi, np.pi],
+    )
+    solution = kpi.solve(problem, solver="optima", max_iterations=1)
+    for x, turns in (0.3, 0), (1.5, 1), (3, -1):
+        here = [x + 2 * np.pi * turns]
+        assert solution.value(here) == pytest.approx(quad(lambda s: best(s).fun, 0, x)[0], rel=0.01)
+        assert solution.control(here)[0] == pytest.approx(-best(x).x, abs=0.01)
 
 
 def test_the_fit_recovers_a_known_value_function():

@@ -1,13 +1,14 @@
+import math
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import scalar
+from support import SCALAR, scalar
 
 import kpi
 from benchmarks.reference import CASES, load, simulated_cost
-from kpi.numerics.monomials import level
+from kpi.numerics.monomials import level, slope_matrix
 from kpi.numerics.spectrum import LinearGenerator
-from kpi.solvers.series import slope_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -92,6 +93,14 @@ def test_a_series_that_diverges_in_the_region_is_tamed(tmp_path):
 def test_a_setting_that_a_solver_cannot_honour_is_refused(settings, words):
     with pytest.raises(kpi.InputError, match=words):
         kpi.solve(scalar(), **settings)
+
+
+@pytest.mark.parametrize("settings", [{"solver": "series"}, {"basis": {"tamed": 4}}])
+def test_a_function_that_cannot_be_traced_is_refused_a_series(settings):
+    keys = {key: SCALAR[key] for key in ("states", "controls", "cost", "region")}
+    problem = kpi.Problem.from_functions(lambda x, u: [math.sin(x[0]) + u[0]], **keys)
+    with pytest.raises(kpi.InputError, match=r"no series.*cannot be traced"):
+        kpi.solve(problem, **settings)
 
 
 @pytest.mark.parametrize("solver", ["series", "grid", "trajectories", "projection"])

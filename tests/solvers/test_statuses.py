@@ -1,6 +1,7 @@
 """No wrong answer is called converged, and no bad setting passes."""
 
 import pickle
+from types import SimpleNamespace
 
 import pytest
 from support import linear, scalar
@@ -80,6 +81,8 @@ def test_a_fit_on_the_region_of_a_hard_plant_fails_or_warns(name, degree, recwar
         ({"basis": ["sin(x)^2", "cos(x)^2"]}, "dependent"),
         ({"basis": [1, "x^2"]}, "'1' is constant"),
         ({"basis": ["log(x)"]}, "not finite"),
+        ({"basis": ["x^2", "log(x)"], "sampling": "trajectories"}, "not finite"),
+        ({"basis": ["x^2", "2*x^2"], "solver": "trajectories"}, "dependent"),
         ({"basis": {"degree": 6}, "samples": 4}, "4 samples cannot fit 5 terms"),
         ({"basis": {"rbf": 10**6}}, "terms is 1,000,001"),
         ({"samples": 10**12}, "limit"),
@@ -93,6 +96,29 @@ def test_a_fit_on_the_region_of_a_hard_plant_fails_or_warns(name, degree, recwar
 def test_bad_settings(settings, words):
     with pytest.raises(kpi.InputError, match=words):
         kpi.solve(scalar(), **settings)
+
+
+def test_the_projection_refuses_state_limits_on_a_learned_plant_too():
+    problem = load("planar_from_logs").replace(limits={"x1": [-2, 2]})
+    with pytest.raises(kpi.InputError, match="projection needs"):
+        kpi.solve(problem, **REGION)
+
+
+def test_samples_too_few_for_radial_functions_still_fit_the_quadratics():
+    problem = scalar(states={"x": 32}, dynamics={"x": "-x + u"})
+    solution = kpi.solve(problem, sampling="trajectories", samples=1320)
+    assert solution.settings["basis"] == {"degree": 2}
+    assert solution.value([1] * 32) == pytest.approx(33**0.5 - 1, rel=1e-3)
+
+
+def test_least_gamma_is_as_precise_as_asked(monkeypatch):
+    """The verdict is one that passes from gamma = 1.5 on, so that the answer is known."""
+    monkeypatch.setattr(
+        "kpi.attenuation.evaluate",
+        lambda answer: SimpleNamespace(verified=answer.problem.gamma >= 1.5, findings=["low"]),
+    )
+    problem = scalar(disturbances=["w"], dynamics={"x": "-x + 0*u + w"}, gamma=5)
+    assert kpi.least_gamma(problem, precision=1e-5).gamma == pytest.approx(1.5, rel=1e-5)
 
 
 def test_a_state_of_the_wrong_shape_is_refused():

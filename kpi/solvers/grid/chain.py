@@ -19,7 +19,7 @@ from kpi.solvers.grid.layout import Layout
 _ROWS = 200_000  # transitions that are simulated at a time
 _LONGEST_MOVE = 0.5  # in cells, over the root of the number of nodes along a state
 _WALL = 10  # what a step that leaves the grid costs, against one that does not
-_SWEEPS = 8
+_SWEEPS = 8  # of evaluation, after each improvement
 _MOST_IMPROVEMENTS = 25
 _PATIENCE = 4  # improvements in which the change must halve, or V is taken to rise for ever
 _SETTLED = 2e-3  # the change of the root of V, in the region, at which the iteration ends
@@ -89,13 +89,10 @@ def hat_values(
         )
     costs *= moves.times
 
-    cells = np.indices(shape.tolist()).reshape(game.n, -1).T - [
-        np.abs(a).argmin() for a in layout.axes
-    ]
-    free, inside = (
-        np.flatnonzero((np.abs(cells).max(axis=1) > 1) & ~held),
-        layout.inside(game.frame.box),
-    )
+    rest = [np.abs(axis).argmin() for axis in layout.axes]
+    cells = np.indices(shape.tolist()).reshape(game.n, -1).T - rest
+    free = np.flatnonzero((np.abs(cells).max(axis=1) > 1) & ~held)
+    inside = layout.inside(game.frame.box)
     roots, policy = np.sqrt(np.maximum(guess, 0)), np.zeros(len(guess), dtype=int)
     changes: list[float] = []
     for count in range(_MOST_IMPROVEMENTS):

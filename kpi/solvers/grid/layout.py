@@ -101,10 +101,8 @@ def _largest_inputs(game: Game, K: Array, starts: Array, box: Array, step: float
     A disturbance has half of the controls' effect, so that levels alone never let it win.
     """
     size, m = np.abs(box).max(axis=1), game.m
-    z, rest = (
-        starts / np.abs(game.frame.box).max(axis=1) * size,
-        np.zeros((len(starts), m + game.p)),
-    )
+    z = starts / np.abs(game.frame.box).max(axis=1) * size
+    rest = np.zeros((len(starts), m + game.p))
     gain = np.nan_to_num(game.gain(starts, rest)).reshape(len(z), -1, game.n) / size
     drift = np.nan_to_num(game.velocity(starts, rest)) / size
     effect = np.array([rms(field) * np.sqrt(game.n) or np.inf for field in gain.swapaxes(0, 1)])
@@ -123,13 +121,10 @@ def extent(
     rollout = loop.rollout(
         starts, pace, 1e-3, max_rounds=400, radius=0.15, fence=fence, record=True
     )
-    paths, (low, high) = rollout.flow.paths, loop.game.frame.box.T
-    assert paths is not None
+    paths, (low, high) = rollout.paths, loop.game.frame.box.T
     if rollout.settled.any():
-        z, firsts = (
-            paths.values[:, : len(low)],
-            np.searchsorted(paths.start, np.arange(len(starts))),
-        )
+        z = paths.values[:, : len(low)]
+        firsts = np.searchsorted(paths.start, np.arange(len(starts)))
         lows, highs = (end.reduceat(z, firsts)[rollout.settled] for end in (np.minimum, np.maximum))
         low = np.minimum(low, np.quantile(lows, 1 - share, axis=0))
         high = np.maximum(high, np.quantile(highs, share, axis=0))

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from kpi.bases.grid import Grid
-from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array, rms
 from kpi.numerics.loop import Loop
 from kpi.solvers import progress
-from kpi.solvers.candidate import Candidate
+from kpi.solvers.candidate import Candidate, still_improving
 from kpi.solvers.grid.layout import nodes_of
 from kpi.solvers.grid.table import Table
 from kpi.solvers.search import Search
@@ -65,11 +64,7 @@ class Polish:
             if self._error < enough or self.spent > budget:
                 return
         if search.settings.max_iterations:
-            raise SolveError(
-                Status.NOT_CONVERGED,
-                f"after {limit} iteration(s) the policy was still improving. Raise "
-                "max_iterations, or leave it out.",
-            )
+            raise still_improving(limit)
 
     def _moves(self, loop: Loop, nodes: Array) -> tuple[Array, Array]:
         """The cost of each path, and where it ends."""

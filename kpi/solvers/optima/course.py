@@ -117,8 +117,7 @@ class Course:
             budget=5 * value + value.mean(),
             record=True,
         )
-        paths = rollout.flow.paths
-        assert paths is not None
+        paths = rollout.paths
         miss = np.abs(rollout.flow.values[:, -1]) / (value + 0.03 * value.mean())
         miss[~rollout.settled] = np.inf
         self.lost = float(np.mean(~rollout.settled))

@@ -5,19 +5,18 @@ from itertools import pairwise
 import numpy as np
 
 from kpi.bases.directions import Directions
-from kpi.numerics.arrays import Array, dots
+from kpi.numerics.arrays import Array, dots, principal_axes
 from kpi.solvers.optima.descent import Descent
 from kpi.solvers.optima.lessons import Lessons
 
-_HIDDEN = 40, 40, 40
-_BATCH = 256
-_RATE = 0.01
+_HIDDEN = 40, 40, 40  # the widths of the network's layers
+_BATCH = 256  # lessons in a step
+_RATE = 0.01  # the longest step, reached after a warm start and brought down to zero at the end
 _KNEE = 1.0  # times the root of the mean cost: where the coordinates begin to be drawn in
 # The weights of V's relative error and of its whole slope's, against that of the inputs' cost.
 _VALUE, _SLOPE = 0.1, 0.003
-_USUAL = (
-    0.05  # an error well past this counts by its size, not its square: it may be a lesser optimum
-)
+# An error well past this counts by its size, not its square: it may be a lesser optimum.
+_USUAL = 0.05
 
 
 class Fit:
@@ -25,8 +24,7 @@ class Fit:
 
     def __init__(self, P: Array, lessons: Lessons, count: int, rng: np.random.Generator) -> None:
         self.P, self.rng = P, rng
-        sizes, axes = np.linalg.eigh(P)
-        sizes = np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1]))
+        axes, sizes = principal_axes(P, 1e-12)
         root, inverse = (axes * sizes).T, axes / sizes  # P = root'root
         share = lessons.weight / lessons.weight.sum()
         x, miss = lessons.z @ root.T, (lessons.slope - 2 * lessons.z @ P) @ inverse
@@ -50,8 +48,7 @@ class Fit:
         layers[0][:, :-1] *= self._in
         return Directions(self.P, self.projection, self.unit, layers)
 
-    def train(self, lessons: Lessons, steps: int, rate: float = 1.0) -> float:
-        """Returns the mean loss over the last steps."""
+    def train(self, lessons: Lessons, steps: int, rate: float = 1.0) -> None:
         z, unit = lessons.z, self.unit
         y, pulled = z @ self.projection.T, z @ self.P
         # What is left for |y + b|^2 to give: of the value, and of the slope.
@@ -69,17 +66,15 @@ class Fit:
                 np.einsum("rjn,rn->rj", lessons.levers, slope),
             )
         ]
-        chance, losses = np.cumsum(lessons.weight), []
+        chance = np.cumsum(lessons.weight)
         for step in range(steps):
             rows = np.searchsorted(
                 chance, chance[-1] * (np.arange(_BATCH) + self.rng.random(_BATCH)) / _BATCH
             )
-            loss, slopes = self._slopes(*(part[rows] for part in table))
+            slopes = self._slopes(*(part[rows] for part in table))[1]
             pace = rate * _RATE * min((step + 1) / 50, 1, 1.5 * (1 - step / steps))
             for descent, change in zip(self._descents, slopes, strict=True):
                 descent.step(change, pace)
-            losses.append(loss)
-        return float(np.mean(losses[-50:]))
 
     def _slopes(
         self, y: Array, value: Array, per_value: Array, slope: Array, levers: Array, pulls: Array
@@ -91,11 +86,8 @@ class Fit:
         """
         rows, count = y.shape
         *hidden, last = layers = [layer[:, :-1] for layer in self.layers]
-        signals, rises, bends = (
-            [np.vstack([y * self._in, np.zeros((count, count), y.dtype)])],
-            [],
-            [],
-        )
+        signals = [np.vstack([y * self._in, np.zeros((count, count), y.dtype)])]
+        rises, bends = [], []
         for layer in self.layers[:-1]:
             a = signals[-1] @ layer[:, :-1].T + layer[:, -1]
             root = np.sqrt(1 + a * a)
@@ -147,7 +139,6 @@ class Fit:
 
 def _active(spread: Array, misses: Array, count: int) -> Array:
     """Orthonormal rows: the directions along which the states spread and the quadratic errs."""
-    sizes, axes = np.linalg.eigh(spread)
-    colour = axes * np.sqrt(np.maximum(sizes, 1e-6 * sizes[-1]))
+    colour = np.multiply(*principal_axes(spread, 1e-6))
     strongest = np.linalg.eigh(colour.T @ misses @ colour)[1][:, ::-1][:, :count]
     return np.linalg.qr(np.linalg.solve(colour.T, strongest))[0].T

@@ -1,31 +1,25 @@
 """What optimal plans say of V, point by point."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from kpi.numerics.arrays import Array, dots
+from kpi.solvers.optima.batch import Batch
 from kpi.solvers.optima.shooting import Plans, Shooting
 
 _BESIDE = 0.03  # a point beside a path differs from it by this share of the cost to go
 _NEAR = 0.15  # and by at most about this share of the state
 
 
-@dataclass(frozen=True)
-class Lessons:
+@dataclass
+class Lessons(Batch):
     z: Array
     value: Array
     slope: Array
     # (rows, inputs, n). An error e in the slope adds the share |levers @ e|^2 to the cost's rate.
     levers: Array
     weight: Array
-
-    def __add__(self, other: "Lessons") -> "Lessons":
-        names = [field.name for field in fields(self)]
-        return Lessons(*(np.concatenate([getattr(self, a), getattr(other, a)]) for a in names))
-
-    def __getitem__(self, rows: Array) -> "Lessons":
-        return Lessons(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 def lessons_of(shooting: Shooting, plans: Plans, rng: np.random.Generator) -> Lessons:

@@ -1,9 +1,8 @@
 """The open-loop problem in discrete time: inputs held over each step, and z'Pz at the end."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +12,14 @@ from kpi.numerics.game import Game
 from kpi.numerics.graph import Node, join
 from kpi.numerics.riccati import LinearDesign
 from kpi.numerics.stepping import Modes, Tableau, step
+from kpi.solvers.optima.batch import Batch
 
 CONVERGED = 1e-5  # the share of the cost that a further iteration may still promise
 _STIFF = 30  # times the slowest rate of the linear design; faster modes are taken implicitly
 
 
 @dataclass
-class Plans:
+class Plans(Batch):
     """A row for each start. Angles are not wrapped, so that a path has no jumps."""
 
     steps: Array  # (rows, steps): their lengths
@@ -30,20 +30,6 @@ class Plans:
     @property
     def cost(self) -> Array:
         return np.where(np.isfinite(self.to_go[:, 0]), self.to_go[:, 0], np.inf)
-
-    def __len__(self) -> int:
-        return len(self.z)
-
-    def __getitem__(self, rows: Any) -> "Plans":
-        return Plans(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def __setitem__(self, rows: Any, other: "Plans") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
-
-    def __add__(self, other: "Plans") -> "Plans":
-        names = [field.name for field in fields(self)]
-        return Plans(*(np.concatenate([getattr(self, a), getattr(other, a)]) for a in names))
 
     def __neg__(self) -> "Plans":
         return Plans(self.steps, -self.z, -self.inputs, self.to_go)

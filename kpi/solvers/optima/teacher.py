@@ -13,13 +13,15 @@ from kpi.solvers.optima.newton import Newton
 from kpi.solvers.optima.secant import Secant
 from kpi.solvers.optima.shooting import Plans
 
-_MOST, _MOST_STEPS = 0.7, 600
+_MOST = 0.7  # the share of the starts that must have a plan, or the steps are doubled
+_MOST_STEPS = 600  # of a plan
 _BURST = 12  # iterations between changes of the time steps
 _MOST_BURSTS = 8
 _STEADY = 2e-3  # a burst that changes the cost by less than this share is the last
 _DOUBT = 0.05  # a plan whose final cost may be off by this share of the whole is not believed
 _HORIZONS = 3, 4.5, 7  # of the cold guesses, in the linear design's slowest time constant
-_CHEAPER, _OUTDONE, _NEIGHBOURS = 0.98, 1.3, 8
+_CHEAPER = 0.98  # a plan is borrowed only if it costs less than this share of the borrower's
+_OUTDONE, _NEIGHBOURS = 1.3, 8  # a plan this many times dearer than one of so many is dropped
 _ATTACKS = 1, 0.4, 0.1  # shares of the disturbance's change, tried in turn
 _PUSHES = 10  # of a cold guess
 # A cold guess ends far from rest, where z'Pz is no guide, so that cost is brought in by steps.

@@ -107,8 +107,7 @@ def iterate_on_paths(problem: Model, method: Method, start: Loop, scheme: str) -
         rollout = start.rollout(
             starts, start.pace(starts), max_rounds=1500, radius=0.02, record=True
         )
-        paths = rollout.flow.paths
-        assert paths is not None
+        paths = rollout.paths
         z = paths.values[rollout.settled[paths.start], : game.n]
         if len(z) < method.samples:
             raise SolveError(

@@ -145,8 +145,7 @@ class Advance:
 
     def _learn_patience(self, rollout: Rollout) -> None:
         """A start that goes far longer or farther than any that settles is not worth the wait."""
-        paths = rollout.flow.paths
-        assert paths is not None
+        paths = rollout.paths
         if rollout.settled.any():
             extent = np.abs(paths.values[rollout.settled[paths.start], : self.game.n]).max(axis=0)
             self.fence = 5 * np.maximum(extent, 1)

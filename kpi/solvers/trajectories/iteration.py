@@ -11,20 +11,20 @@ from kpi.bases.base import DenseBasis
 from kpi.bases.listed import Listed
 from kpi.bases.polynomial import Polynomials
 from kpi.bases.radial import Radial, add_centres, no_centres
-from kpi.errors import SolveError, Status
 from kpi.numerics.arrays import Array
 from kpi.numerics.evidence import Evidence
 from kpi.numerics.loop import Loop
+from kpi.numerics.monomials import quadratic_form
 from kpi.numerics.points import Stream, costly_corners, spread
 from kpi.solvers import progress
-from kpi.solvers.candidate import Candidate
+from kpi.solvers.candidate import Candidate, still_improving
 from kpi.solvers.search import Search
 from kpi.solvers.trajectories.front import Advance, Front
 from kpi.solvers.trajectories.regression import Points, Regression, choose, radial_metric
 from kpi.solvers.trajectories.symmetry import Unknowns, is_even
 
-_MAX_ITERATIONS = 20
-_DAMPING = 1e-3
+_MAX_ITERATIONS = 20  # on one basis
+_DAMPING = 1e-3  # of the first step; see `Regression.change`
 
 
 class Trajectories:
@@ -44,7 +44,7 @@ class Trajectories:
     def first(self, start: Loop | None) -> Candidate:
         """A quadratic V to start from: Riccati's, or the cost of the user's initial control."""
         basis = Polynomials(self.problem, 2)
-        v = np.array([self.design.P[i, j] * (1 + (i != j)) for i, j in basis.factors])
+        v = quadratic_form(self.design.P)
         if start is not None:
             near, loop = 0.1 * self._starts(100 + basis.size), replace(start, slope=basis.slope(v))
             apart = Advance(self.game, loop.pace(near))  # its time scales are its own
@@ -96,11 +96,7 @@ class Trajectories:
             points = choose(front.evidence, count, self.rng, span)
         else:
             if settings.max_iterations:
-                raise SolveError(
-                    Status.NOT_CONVERGED,
-                    f"after {limit} iteration(s) the policy was still improving. Raise "
-                    "max_iterations, or leave it out.",
-                )
+                raise still_improving(limit)
         # A step may trade a start for a lower cost elsewhere; the result may not.
         last = max(range(len(steps)), key=lambda index: (covered[index], index))
         used = {"basis": setting, "sampling": "trajectories", "samples": count}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpi.bases.base import DenseBasis
-from kpi.numerics.arrays import Array, dots
+from kpi.numerics.arrays import Array, dots, principal_axes
 from kpi.numerics.evidence import Evidence
 from kpi.numerics.game import Game
 from kpi.numerics.integrator import Rows
@@ -108,10 +108,10 @@ class Regression:
 
     def anchor(self, design: LinearDesign, v: Array) -> None:
         """Add rows that keep the curvature of V at the equilibrium near Riccati's exact one."""
-        size, axes = np.linalg.eigh(design.P)
-        if not design.exact or size[-1] <= 0:
+        axes, sizes = principal_axes(design.P, 1e-4)
+        if not (design.exact and sizes[-1] > 0):
             return
-        units = (axes / np.sqrt(np.maximum(size, 1e-4 * size[-1]))).T
+        units = (axes / sizes).T
         a, b = (units[index] for index in np.triu_indices(len(units)))
         step = 1e-4 / np.abs(a).max(axis=1, keepdims=True)
         ahead, behind = (self.basis.along(self.basis.table(s * a), b) for s in (step, -step))
@@ -142,8 +142,8 @@ def _input_shares(game: Game, free: Array, wanted: Array) -> Array:
 
 def _colour(z: Array) -> Array:
     """A square root of the second moment of the rows."""
-    spread, axes = np.linalg.eigh(z.T @ z / len(z))
-    return axes * np.sqrt(np.maximum(spread, 1e-8 * spread[-1]))
+    axes, sizes = principal_axes(z.T @ z / len(z), 1e-8)
+    return axes * sizes
 
 
 def radial_metric(evidence: Evidence, points: Points) -> Array:

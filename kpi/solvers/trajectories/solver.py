@@ -11,12 +11,14 @@ from kpi.solvers.search import Search
 from kpi.solvers.trajectories.iteration import Trajectories
 
 _DEGREES = {4: 500, 6: 1000, 8: 500, 12: 500, 16: 500}  # and the most terms that each may have
-_CENTRES = 150, 250, 350, 450, 550
+_CENTRES = 150, 250, 350, 450, 550  # radial functions in all, from one fit to the next
 _BUDGETS = 2.5, 7  # seconds of counted work, for up to three states and for more
 
 
 def trajectories(search: Search) -> Iterator[Candidate]:
     settings, paths = search.settings, Trajectories(search)
+    if isinstance(settings.basis, list):
+        search.staged()  # the `lift` stage refuses terms that are dependent or not finite
     origin = paths.first(search.start if search.given_start else None)
     lead: Score | None = None
     budget = _BUDGETS[search.game.n > 3]
@@ -50,13 +52,9 @@ def trajectories(search: Search) -> Iterator[Candidate]:
         if 2 < reached <= max(degrees, default=0):
             lead, degrees = search.best, [d for d in degrees if d >= reached]
     # With many states one degree is all there is, and alone it is not worth its price.
-    alone = (
-        degrees
-        if len(degrees) > 1 or lead
-        else []
-        if room > _DEGREES[4] + _CENTRES[0]
-        else degrees or [2]
-    )
+    plain = max(_DEGREES[4], polynomial_size(search.game.n, 2))
+    radial = plain + _CENTRES[0] < room
+    alone = degrees if len(degrees) > 1 or lead else [] if radial else degrees or [2]
     for degree in alone:
         before = lead
         yield from fit({"degree": degree}, 0.6)
