@@ -54,7 +54,7 @@ class Directions(Basis):
             return self._network(y), jacobian(self._network(y), y)
 
         value, slope = Function.of(at_rest, count)(np.zeros((1, count)))
-        self._value, self._slope = value[0], slope.reshape(count, count)
+        self.value_at_rest, self.slope_at_rest = value[0], slope.reshape(count, count)
 
     @classmethod
     def unbent(cls, quadratic: Array, count: int) -> Self:
@@ -88,7 +88,9 @@ class Directions(Basis):
     def _bent(self, z: Node, coefficients: Array) -> Node:
         y = self.projection @ z
         tame = np.arcsinh(y / self.unit)
-        bent = self.unit * (tame + self._network(tame) - self._value - self._slope @ tame)
+        bent = self.unit * (
+            tame + self._network(tame) - self.value_at_rest - self.slope_at_rest @ tame
+        )
         return coefficients[1:] @ ((bent - y) * (bent + y))
 
     def value(self, z: Node, coefficients: Array) -> Node:

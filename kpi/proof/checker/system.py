@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kpi.bases.directions import Directions
 from kpi.bases.grid import Grid
 from kpi.bases.polynomial import Polynomials
 from kpi.errors import InputError
@@ -16,6 +17,7 @@ from kpi.numerics.spline import Axis
 from kpi.proof.checker import elementary
 from kpi.proof.checker.bounds import Polynomial
 from kpi.proof.checker.enclosure import Enclosure
+from kpi.proof.checker.network import Network
 from kpi.proof.checker.splines import Spline
 from kpi.proof.checker.taylor import Taylor
 from kpi.rig.controller import Fitting
@@ -79,7 +81,7 @@ class System:
 
     @cached_property
     def _law(self) -> Function:
-        """The exported law, but that the gradient of a spline or a polynomial is one operation."""
+        """The exported law, but that a spline's, network's or polynomial's slope is one operation."""
         answer, basis = self.answer, self.answer.basis
         z = variable(self.n)
         if isinstance(basis, Grid):
@@ -88,6 +90,13 @@ class System:
             within = join(map(Axis.within_a_turn, basis.axes, z))
             value = make("enclosed", (within,), spline, 1 + self.n)
             slope = np.cosh(value[0] / basis.knee) * value[1:]
+        elif isinstance(basis, Directions):
+            y, weights = basis.projection @ z, answer.vector[1:]
+            ratio = y / basis.unit
+            pull = make("enclosed", (np.arcsinh(ratio),), Network(basis, weights), y.size)
+            pull = basis.unit * pull / np.sqrt(1 + ratio * ratio) - 2 * weights * y
+            slope = answer.vector[0] * (basis.quadratic + basis.quadratic.T) @ z
+            slope = slope + basis.projection.T @ pull
         elif (
             isinstance(basis, Polynomials)
             and basis.degree > 5
