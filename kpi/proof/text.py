@@ -1,4 +1,4 @@
-"""What a proof covers, in words. Each figure is rounded to the safe side."""
+"""What a proof covers, in words. Each bound is rounded to the safe side, and no state is rounded."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,6 @@ import numpy as np
 
 from kpi.numerics.arrays import Array
 from kpi.problem.model import Model
-from kpi.problem.names import point_text
 from kpi.proof.checker.certificate import SHARE_POINTS, Certificate
 from kpi.proof.checker.file import claimed_energy
 from kpi.solution.text import wrap
@@ -17,6 +16,16 @@ _SHOWN = 10  # states, or named starts
 
 def percent(share: float) -> str:
     return f"{math.floor(share * 1e4 + 1e-9) / 100:g}%"
+
+
+def point_text(names: Sequence[str], point: Array) -> str:
+    """In full, since the start beside it may be lost. Of many states it gives the first."""
+    parts = [f"{name} = {_exact(x)}" for name, x in zip(names, point, strict=True)]
+    return ", ".join(parts if len(parts) <= 2 * _SHOWN else [*parts[:4], "...", parts[-1]])
+
+
+def _exact(number: float) -> str:
+    return repr(float(number) + 0.0).removesuffix(".0")
 
 
 def _below(number: float) -> str:
@@ -61,7 +70,7 @@ def describe(
 
 
 def _region(problem: Model) -> str:
-    pairs = [f"{name} in [{a:.6g}, {b:.6g}]" for name, (a, b) in problem.region.items()]
+    pairs = [f"{name} in [{_exact(a)}, {_exact(b)}]" for name, (a, b) in problem.region.items()]
     more = f" and {len(pairs) - _SHOWN} more" * (len(pairs) > _SHOWN)
     return f"The region: {', '.join(pairs[:_SHOWN])}{more}."
 

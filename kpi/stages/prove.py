@@ -5,9 +5,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from kpi.problem.names import point_text
 from kpi.proof import proof as proofs
 from kpi.proof.checker.system import obstacle
+from kpi.proof.text import point_text
 from kpi.solution.answer import Answer
 from kpi.solution.solution import Solution
 

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 from flint import arb
 
+from kpi.bases.directions import Directions
 from kpi.numerics import graph
 from kpi.numerics.derivatives import gradient
 from kpi.numerics.function import Function
 from kpi.numerics.spline import Axis
 from kpi.proof.checker.bounds import Polynomial, highest, lowest_from
 from kpi.proof.checker.enclosure import Enclosure
+from kpi.proof.checker.network import Network
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.splines import Spline
 from kpi.proof.checker.taylor import Taylor, inverse, solved
@@ -202,6 +204,8 @@ def test_a_tensor_spline_is_enclosed_over_many_cells(n):
         lambda z: np.arctan2(z, z - 1),
         lambda z: np.exp(z + 800) * 1e-300,
         lambda z: graph.call(np.sin, z, 1),
+        lambda z: np.array([0.0, 1.0]) @ graph.join([np.log(z), z]),
+        lambda z: (np.array([0.0, 1.0]) * graph.join([np.log(z), z])).sum(),
     ],
 )
 def test_what_may_be_undefined_is_never_bounded(body):
@@ -253,6 +257,32 @@ def test_a_gradient_is_enclosed_at_curved_arguments():
     centre, radius = boxes(rng, 2, 30)
     model = Polynomial(2, 22, coefficients)(enclosed(inner, 3, centre, radius))[0]
     assert assert_holds(model, truth, centre, radius, rng) == 1 and model.error.min() < 1e-10
+
+
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize("blur", [0, 1e-3])
+def test_the_slope_of_a_network_is_enclosed(order, blur):
+    """With ``blur``, the true argument lies at the edge of its model's error."""
+    rng = np.random.default_rng(order)
+    layers = [0.4 * rng.normal(size=shape) for shape in [(20, 3), (20, 21), (20, 21), (2, 21)]]
+    basis, weights = Directions(np.eye(2), np.eye(2), 1.0, layers), np.array([1.0, -0.7])
+
+    def slope(c):
+        y = c
+        for layer in layers:
+            a = layer @ graph.join([y, 1])
+            y = a + np.sqrt(1 + a * a)
+        bend = c + a - basis.value_at_rest - basis.slope_at_rest @ c
+        return gradient(weights @ (bend * bend), c)
+
+    def truth(point):
+        return exactly(function, [x + blur * rng.choice([-1, 1]).item() for x in point])
+
+    function, (centre, radius) = Function.of(slope, 2), boxes(rng, 2, 24)
+    c = Taylor.box(Space(2, order), centre, radius).widened(blur)
+    model = Network(basis, weights)(c)[0]
+    assert assert_holds(model, truth, centre, radius, rng) > 0.5
+    assert np.nanmedian(model.error / Enclosure(function, order)(c)[0].error) < 0.1
 
 
 @pytest.mark.parametrize("n", [1, 2, 5])

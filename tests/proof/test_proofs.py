@@ -1,53 +1,23 @@
-"""Proofs against closed forms and SciPy's integrator, and the ways in which a check must fail."""
+"""Proofs against closed forms and SciPy's integrator."""
 
-import ast
 import json
-import warnings
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
+from proved import solved
 from scipy.integrate import solve_ivp
 from support import linear, pendulum, scalar
 
 import kpi
-from kpi.cli import main
 from kpi.proof.checker import file, tubes
-from kpi.proof.checker.levels import RejectedError
 from kpi.proof.checker.space import Space
 from kpi.proof.checker.system import System
 from kpi.proof.checker.taylor import Taylor
 from kpi.proof.proof import checked
 from kpi.solution.solution import answer_of
 
-QUADRATIC = {"basis": {"degree": 2}, "solver": "series"}
 # With its control at the limit, x' = x - 1 has a second equilibrium: the basin is |x| < 1.
 SATURATED = {"dynamics": {"x": "x + u"}, "limits": [-1, 1], "region": [-2, 2]}
-# Van der Pol's oscillator in reverse, with a feeble control: the basin ends at a cycle.
-REVERSED = {
-    "states": ["x", "y"],
-    "controls": ["u"],
-    "disturbances": ["w"],
-    "dynamics": {"x": "-y", "y": "x + (x^2 - 1)*y + u + w"},
-    "cost": {"state": 1, "control": 50},
-    "gamma": 4,
-    "region": [-2.5, 2.5],
-}
-
-
-def solved(problem):
-    with warnings.catch_warnings(action="ignore"):  # some are meant to lose part of their region
-        return kpi.solve(problem, **QUADRATIC)
-
-
-@pytest.fixture(scope="module")
-def oscillator(tmp_path_factory):
-    solution = solved(kpi.Problem(**REVERSED))
-    proof = kpi.prove(solution, starts=[[1.9, 0], [2.5, 2.5]], effort=0.06)
-    path = tmp_path_factory.mktemp("proof") / "proof.json"
-    proof.save(path)
-    return solution, proof, path
 
 
 def velocity(solution, w=lambda t, x: 0.0):
@@ -147,172 +117,6 @@ def test_a_tube_holds_the_paths_from_its_box(oscillator, monkeypatch):
     assert times[-1] > 1 and min(used) > 0.3 and max(used) < 1
 
 
-def change_coefficient(content):
-    content["solution"]["coefficients"]["y^2"] *= -30
-
-
-def change_plant(content):
-    content["solution"]["problem"]["dynamics"]["y"] = "x + (1.3*x^2 - 1)*y + u + w"
-
-
-def raise_level(content):
-    content["settling"]["level"] *= 1.3
-
-
-def raise_storage_level(content):
-    content["storage"]["level"] *= 1.3  # a little higher may well be true
-
-
-def raise_funnel_level(content):
-    content["funnel"]["level"] += 2
-
-
-def dent_funnel(content):
-    table = content["funnel"]["coefficients"]
-    table[int(np.argsort(table)[len(table) // 2])] = min(table) / 2
-
-
-def shrink_inner_set(content):
-    content["settling"]["level"] *= 1e-3
-
-
-def change_function(content):
-    content["settling"]["coefficients"][1] += 3
-
-
-def drop_box(content):
-    content["settling"]["tree"] = content["settling"]["tree"][:-1]
-
-
-def merge_boxes(content):
-    content["settling"]["tree"] = "011...."
-
-
-def drop_tree(content):
-    content["settling"]["tree"] = ""
-
-
-def widen_core(content):
-    content["settling"]["core"] = 1.0
-
-
-def drop_shells(content):
-    content["settling"]["shells"] = 1
-
-
-def add_lost_box(content):
-    content["boxes"] = [[0.95, 0.95, 1e-6, 1e-6]]
-
-
-def drop_set(content):
-    content["settling"] = None
-
-
-def raise_share(content):
-    content["claims"]["share"] += 0.001
-
-
-def raise_energy(content):
-    content["claims"]["energy"] *= 1.001
-
-
-def lower_gamma(content):
-    content["claims"]["gamma"] = 1.0
-
-
-def claim_start(content):
-    content["claims"]["starts"].append([2.5, 2.5])
-
-
-def rewritten(path, change, folder):
-    content = json.loads(path.read_text())
-    change(content)
-    content["digest"] = file.digest(content["solution"])
-    (folder / "changed.json").write_text(json.dumps(content))
-    return folder / "changed.json"
-
-
-def test_a_true_proof_passes(oscillator, tmp_path):
-    assert kpi.check(rewritten(oscillator[2], lambda content: None, tmp_path)) is True
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        *(change_coefficient, change_plant, raise_level, raise_storage_level, change_function),
-        *(drop_box, merge_boxes, drop_tree, widen_core, drop_shells, add_lost_box, drop_set),
-        *(lower_gamma, raise_funnel_level, dent_funnel, shrink_inner_set),
-    ],
-)
-def test_a_false_certificate_fails_whatever_it_claims(oscillator, change, tmp_path, monkeypatch):
-    path = rewritten(oscillator[2], change, tmp_path)
-    assert kpi.check(path) is False
-    monkeypatch.setattr(file, "require", lambda *_: None)  # the mathematics alone must refuse it
-    with pytest.raises(RejectedError), np.errstate(all="ignore"):
-        sum(file.read(path)[0].check())
-
-
-@pytest.mark.parametrize("change", [raise_share, raise_energy, claim_start])
-def test_a_claim_beyond_the_certificate_fails(oscillator, change, tmp_path):
-    assert kpi.check(rewritten(oscillator[2], change, tmp_path)) is False
-
-
-def test_any_edit_to_the_solution_is_named(oscillator, tmp_path):
-    (tmp_path / "p.json").write_text(
-        oscillator[2].read_text().replace("(x^2 - 1)", "(x^2 - 1.0001)")
-    )
-    assert "has been changed" in checked(tmp_path / "p.json")
-
-
-@pytest.mark.parametrize(
-    ("place", "value"),
-    [
-        ("settling.order", 10**6),
-        ("settling.degree", 12),
-        ("settling.level", float("nan")),
-        ("settling.level", "1"),
-        ("settling.core", 0.3),
-        ("settling.frame", [[1.0], [1.0]]),
-        ("settling.tree", "0" * 5_000_000),
-        ("settling.tree", "0x."),
-        ("boxes", [[0.0, 0.0, -1.0, 1.0]]),
-        ("claims.gamma", None),
-        ("claims.starts", [[0.0, 0.0]] * 1001),
-        ("funnel.cells", 7),
-        ("solution.problem.parameters", {"a": "a.csv"}),
-        ("proof_format", 2),
-        ("solution", []),
-        ("solution.problem.dynamics.x", "__import__('os').getpid()"),
-    ],
-    ids=lambda value: str(value)[:20],
-)
-def test_a_malformed_proof_is_refused(oscillator, place, value, tmp_path):
-    def change(content):
-        *parents, last = place.split(".")
-        for parent in parents:
-            content = content[parent]
-        content[last] = value
-
-    with pytest.raises(kpi.InputError, match=r"changed\.json"):
-        kpi.check(rewritten(oscillator[2], change, tmp_path))
-
-
-def test_other_files_are_refused(oscillator, tmp_path):
-    oscillator[0].save(tmp_path / "solution.json")
-    (tmp_path / "deep.json").write_text("[" * 100_000)
-    with (tmp_path / "huge.json").open("wb") as sparse:
-        sparse.truncate(10**9)
-    messages = {
-        "solution": "not a proof",
-        "deep": "damaged",
-        "huge": "limit",
-        "no": "cannot be read",
-    }
-    for name, message in messages.items():
-        with pytest.raises(kpi.InputError, match=message):
-            kpi.check(tmp_path / f"{name}.json")
-
-
 def test_an_inexact_equilibrium_is_stated_honestly():
     """Left to itself the plant rests at 1/3, which the file gives to seven digits."""
     problem = scalar(dynamics={"x": "1 - 3*x + u"}, equilibrium={"x": 0.3333333, "u": 0})
@@ -386,6 +190,14 @@ def test_no_covered_start_is_past_a_state_limit():
     assert "keeps the state limits" in " ".join(str(proof).split())
 
 
+def test_a_start_is_named_in_full():
+    """1000.996 is proved, and 1001 is lost."""
+    keys = {"limits": [-0.997, 0.997], "region": [998, 1002], "equilibrium": {"x": 1000}}
+    solution = solved(scalar(dynamics={"x": "x - 1000 + u"}, **keys))
+    words = " ".join(str(kpi.prove(solution, starts=[[1000.996], [1001]], effort=0.1)).split())
+    assert "x = 1000.996 is proved" in words and "x = 1001 is not proved" in words
+
+
 def test_bad_requests_are_refused(oscillator):
     coded = kpi.Problem.from_functions(
         lambda x, u: u - x,
@@ -401,42 +213,39 @@ def test_bad_requests_are_refused(oscillator):
             kpi.prove(oscillator[0], **keys)
 
 
-def test_the_commands(tmp_path, capsys):
-    solved(scalar()).save(tmp_path / "solution.json")
-    assert main(["prove", str(tmp_path / "solution.json"), "--start=-3"]) == 0
-    assert main(["check", str(tmp_path / "proof.json")]) == 0
-    assert capsys.readouterr().out.count("The start x = -3 is proved to settle.") == 2
-    assert (tmp_path / "proof.png").stat().st_size > 5000
-    assert main(["check", str(rewritten(tmp_path / "proof.json", raise_share, tmp_path))]) == 4
-    assert main(["prove", str(tmp_path / "solution.json"), "--start", "1,2"]) == 2
-    assert (
-        main(
-            ["prove", *[str(tmp_path / "solution.json"), "--out"], str(tmp_path / "solution.json")]
-        )
-        == 2
-    )
-
-
-def test_the_checker_imports_nothing_of_the_search():
-    for path in Path(file.__file__).parent.glob("*.py"):
-        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-        assert not any("search" in n.module for n in nodes if isinstance(n, ast.ImportFrom))
-
-
-def test_boxes_cannot_aim_at_the_points_that_measure_the_share(oscillator):
-    certificate = file.read(oscillator[2])[0]
-    centres = certificate.system.frame.to_scaled(certificate.points[:2000])
-    forged = replace(certificate, centres=centres, radii=np.full(centres.shape, 1e-9))
-    with np.errstate(all="ignore"):
-        assert forged.covers(certificate.points[:2000]).all()
-        assert forged.share < certificate.share + 0.02
-
-
-def test_a_grid_controller_is_proved_as_it_is_exported():
-    solution = kpi.solve(scalar(dynamics={"x": "x^3 + u"}, region=[-2, 2]), basis={"grid": 31})
+@pytest.mark.parametrize(
+    "basis",
+    [{"degree": 8}, {"tamed": 4}, {"rbf": 12}, ["x^2", "x^4"], {"grid": 31}, {"directions": 1}],
+    ids=str,
+)
+def test_each_basis_is_proved_as_it_is_exported(basis):
+    solution = kpi.solve(scalar(dynamics={"x": "x^3 + u"}, region=[-0.8, 0.8]), basis=basis)
     system, z = System(answer_of(solution)), np.linspace(-1.6, 1.6, 200)[None]
     with np.errstate(all="ignore"):
         model = system.velocity(Taylor.box(Space(1, 3), z, np.full(z.shape, 1e-3)))
-    true = (2 * z[0]) ** 3 + solution.control(2 * z.T)[:, 0]
-    assert (np.abs(2 * model.terms[0, 0] - true) <= 2 * model.error[0] + 1e-9).all()
+    true = (0.8 * z[0]) ** 3 + solution.control(0.8 * z.T)[:, 0]
+    assert (np.abs(0.8 * model.terms[0, 0] - true) <= 0.8 * model.error[0] + 1e-9).all()
     assert np.median(model.error) < 1e-6 and kpi.prove(solution, effort=0.1).share == 1
+
+
+def test_covered_starts_keep_a_limit_that_others_reach_later():
+    """A start within the limit on speed may still pass it on the way."""
+    problem = kpi.Problem(
+        states=["x", "v"],
+        controls=["u"],
+        dynamics={"x": "v", "v": "-4*x - 0.2*v + u"},
+        cost={"state": 1, "control": 1},
+        limits={"v": [-1, 1], "u": [-0.3, 0.3]},
+        region={"x": [-1, 1], "v": [-0.9, 0.9]},
+    )
+    solution = solved(problem)
+    proof = kpi.prove(solution, effort=0.05)
+    starts = np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [1, 0.99]
+
+    def rate(t, flat):
+        x, v = flat.reshape(2, -1)
+        return np.r_[v, -4 * x - 0.2 * v + solution.control(np.c_[x, v])[:, 0]]
+
+    path = solve_ivp(rate, (0, 5), starts.T.ravel(), max_step=0.01)
+    fastest, covered = np.abs(path.y[300:]).max(axis=1), proof.covers(starts)
+    assert (fastest > 1).mean() > 0.2 and 0.9 < fastest[covered].max() < 1

@@ -35,8 +35,17 @@ class _Value:
 
 
 def _sum(terms: Iterable[tuple[float, _Value]]) -> _Value:
-    kept = [(weight, value) for weight, value in terms if weight != 0]
-    return _Value(models.START, [value for _, value in kept], 0.0, [weight for weight, _ in kept])
+    """A weight of zero is kept, since zero times what is undefined is undefined."""
+    pairs = [*terms]
+    return _Value(models.START, [value for _, value in pairs], 0.0, [weight for weight, _ in pairs])
+
+
+def _linear(matrix: Array, entries: Sequence[_Value]) -> list[_Value]:
+    zeros = [(1.0, _sum((0.0, x) for x in entries))]  # stands for every zero of a row
+    return [
+        _sum([term for term in zip(row, entries, strict=True) if term[0]] + zeros * (0 in row))
+        for row in matrix.tolist()
+    ]
 
 
 def _product(a: _Value, b: _Value) -> _Value:
@@ -101,7 +110,7 @@ class Arithmetic:
         if op == "take":
             return [args[0][index] for index in node.data.tolist()]
         if op == "linear":
-            return [_sum(zip(row, args[0], strict=True)) for row in node.data.tolist()]
+            return _linear(node.data, args[0])
         if op == "scatter":
             sources = (np.flatnonzero(node.data == k).tolist() for k in range(node.size))
             return [_sum((1.0, args[0][index]) for index in indices) for indices in sources]
