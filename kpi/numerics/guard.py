@@ -102,8 +102,9 @@ class Guard:
             origin, tangents = u, [demand(z, u) for demand in self._demands]
             for value, slope in tangents * sweeps:
                 lack = -(value + slope @ (u - origin))
-                room = where(slope, high - u, u - low)
-                move = where(room, slope * ease, 0)
+                move = slope * ease
+                if u.size > 1:  # one at its limit leaves the work to the others
+                    move = where(where(slope, high - u, u - low), move, 0)
                 size = np.maximum(lack, 0) / (move @ slope + 1e-100)
                 u = clip(u + size * move, low, high)
         return u

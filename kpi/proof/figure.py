@@ -11,6 +11,8 @@ from matplotlib.patches import Patch
 from kpi.errors import InputError
 from kpi.numerics.arrays import Array
 from kpi.proof.checker.certificate import Certificate
+from kpi.proof.search.budget import Budget
+from kpi.proof.search.paths import Simulator
 from kpi.proof.text import percent
 from kpi.solution.files import replacing
 
@@ -45,12 +47,13 @@ def save_figure(certificate: Certificate, starts: Array, path: Path) -> None:
         interpolation="nearest",
         extent=(frame.region[0, 0], frame.region[0, 1], height[0], height[1]),
     )
-    dots, loop = plane(_DOTS), answer.loop()
+    dots = plane(_DOTS)
     z = frame.to_scaled(dots)
-    settled = loop.rollout(z, loop.pace(z), 1e-5).settled
+    runs = Simulator(certificate.system, z, Budget(certificate.system, np.inf)).run(z)
     marks = [
-        (dots[settled], ".", 3, _SETTLES, "settles in simulation"),
-        (dots[~settled], "x", 4, _LOST, "does not settle"),
+        (dots[runs.settled], ".", 3, _SETTLES, "settles in simulation"),
+        (dots[~runs.settled & ~runs.barred], "x", 4, _LOST, "does not settle"),
+        (dots[runs.barred], "+", 4, _LOST, "reaches a state's limit"),
         (starts[(starts[:, 2:] == frame.rest[2:]).all(axis=1)], "*", 11, "#009E73", "named start"),
     ]
     handles: list[Patch | Line2D] = [Patch(color=_PROVED, label="proved to settle")]

@@ -1,4 +1,4 @@
-"""What a proof covers, in words. Each bound is rounded to the safe side, and no state is rounded."""
+"""What a proof covers, in words. Bounds are rounded to the safe side, and states not at all."""
 
 import math
 from collections.abc import Iterator, Sequence

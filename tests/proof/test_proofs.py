@@ -188,6 +188,7 @@ def test_no_covered_start_is_past_a_state_limit():
     assert not proof.covers(x)[(x[:, 0] >= 0.5) | (x[:, 0] <= -2)].any()
     assert proof.share > 0.7 and proof.counterexample is None
     assert "keeps the state limits" in " ".join(str(proof).split())
+    assert "1 of the named starts reach a state's limit" in proof.notes[0]
 
 
 def test_a_start_is_named_in_full():

@@ -32,10 +32,8 @@ class Certificate:
             if part is not None:
                 yield from part.check()
         arrived = 0
-        for first in range(0, len(self.centres) if self.settling else 0, tubes.BATCH):
-            assert self.settling is not None
-            batch = slice(first, first + tubes.BATCH)
-            for boxes, _ in tubes.follow(self.settling, self.centres[batch], self.radii[batch]):
+        if self.settling is not None:
+            for boxes, _ in tubes.follow(self.settling, self.centres, self.radii):
                 arrived += len(boxes)
                 yield len(boxes)
         require(arrived == len(self.centres), "some box of starts is not shown to reach the set")

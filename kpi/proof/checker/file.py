@@ -34,13 +34,15 @@ _BERNSTEIN = 20_000
 
 _Number = Annotated[float, Field(strict=True, ge=-1e60, le=1e60)]
 _Positive = Annotated[float, Field(strict=True, ge=1e-60, le=1e60)]
+_Numbers = Annotated[list[_Number], Field(max_length=1_000_000, fail_fast=True)]
+_Rows = Annotated[list[_Numbers], Field(fail_fast=True)]
 _Tree = Annotated[str, Field(max_length=MOST_BOXES, pattern=r"^[0-9.]*$")]
 
 
 class _Set(Keys):
-    frame: list[list[_Number]]
+    frame: _Rows
     degree: Annotated[int, Field(strict=True, ge=2, le=12)]
-    coefficients: list[_Number]
+    coefficients: _Numbers
     level: _Number
     order: Annotated[int, Field(strict=True, ge=2, le=8)]
     core: Annotated[float, Field(strict=True, ge=1e-30, le=1)]
@@ -49,10 +51,10 @@ class _Set(Keys):
 
 
 class _Funnel(Keys):
-    frame: list[list[_Number]]
-    middle: list[_Number]
+    frame: _Rows
+    middle: _Numbers
     cells: Annotated[int, Field(strict=True, ge=1, le=1000)]
-    coefficients: Annotated[list[_Number], Field(max_length=1_000_000)]
+    coefficients: _Numbers
     level: _Number
     order: Annotated[int, Field(strict=True, ge=2, le=4)]
     tree: _Tree
@@ -60,7 +62,7 @@ class _Funnel(Keys):
 
 class _Claims(Keys):
     share: _Number
-    starts: Annotated[list[list[_Number]], Field(max_length=MOST_STARTS)]  # named, and proved
+    starts: Annotated[_Rows, Field(max_length=MOST_STARTS)]  # named, and proved
     gamma: _Positive | None = None
     energy: _Positive | None = None
     gain_share: _Number | None = None
@@ -72,7 +74,7 @@ class _File(Keys):
     settling: _Set | None = None
     funnel: _Funnel | None = None
     storage: _Set | None = None
-    boxes: Annotated[list[list[_Number]], Field(max_length=MOST_TUBES)]  # a centre, then a radius
+    boxes: Annotated[_Rows, Field(max_length=MOST_TUBES)]  # a centre, then a radius
     digest: str
 
 

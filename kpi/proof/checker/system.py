@@ -75,13 +75,12 @@ class System:
         self.answer, self.game, self.frame = answer, problem.game, problem.frame
         self.n, self.p = self.game.n, self.game.p
         self.limits: Array = problem.state_limits
-        # A whole turn may be added to an angle, unless that angle has limits.
-        self.periods = np.where(np.isfinite(self.limits).any(axis=1), 0, self.frame.periods)
+        self.periods = self.frame.periods  # an angle has no limits, so a turn may be added to it
         self._enclosures: dict[tuple[int, int], Enclosure] = {}
 
     @cached_property
     def _law(self) -> Function:
-        """The exported law, but that a spline's, network's or polynomial's slope is one operation."""
+        """The exported law, with the slope of a spline, network or polynomial as one operation."""
         answer, basis = self.answer, self.answer.basis
         z = variable(self.n)
         if isinstance(basis, Grid):

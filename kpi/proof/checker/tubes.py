@@ -19,7 +19,9 @@ from kpi.proof.checker.taylor import EPS, Taylor, inverse, solved, up
 
 MARGIN = 1e-6  # each box is followed this much larger, so that a state on its face is covered
 BATCH = 1024
+_NUMBERS = 2_000_000  # coefficients of the velocities of one batch
 _MOST_STEPS = 6000
+_LOOK = 4  # steps between tests of arrival, which in a funnel cost several steps each
 _WIDEST = 0.3  # of a tube, by the `ruler`, before it is given up
 _GROWTH = 0.01  # what a step's own error should add to the width
 _LEAST_TURN, _TURN = 0.03, 0.35  # the range of a step, in the loop's shortest time constant
@@ -56,6 +58,19 @@ def follow(target: LevelSet | Funnel, centres: Array, radii: Array) -> Iterator[
 
     They have kept the limits on the way.
     """
+    n = centres.shape[1]
+    batch = min(BATCH, 1 + _NUMBERS // (n * _space(n).count(_space(n).order)))
+    for first in range(0, len(centres), batch):
+        for boxes, count in _follow(target, centres[first:][:batch], radii[first:][:batch]):
+            yield first + boxes, count
+
+
+def _space(n: int) -> Space:
+    """Of the states and time."""
+    return Space(n + 1, 3 if n <= 12 else 2)
+
+
+def _follow(target: LevelSet | Funnel, centres: Array, radii: Array) -> Iterator[tuple[Array, int]]:
     system, (count, n) = target.function.system, centres.shape
     generators = up(radii * (1 + MARGIN))[:, None] * np.eye(n)
     blank, measure = np.zeros((count, n, n)), ruler(target)
@@ -69,11 +84,11 @@ def follow(target: LevelSet | Funnel, centres: Array, radii: Array) -> Iterator[
         blank,
         blank,
     )
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
         if not len(tubes.index):
             break
         swept, held = _advance(system, tubes, measure)
-        inside = held & target.encloses(swept)
+        inside = held & (number % _LOOK == 0 and target.encloses(swept))
         yield tubes.index[inside], len(inside)
         width = np.abs(measure @ tubes.generators).sum(axis=2).max(axis=1)
         tubes = tubes[~inside & (width < _WIDEST) & (tubes.step > 1e-13)]
@@ -106,7 +121,7 @@ def _advance(system: System, tubes: _Tubes, measure: Array) -> tuple[Taylor, Arr
     """Try a step, and take it where it holds. It gives the states swept, and where it held."""
     n, h = system.n, tubes.step
     path, edges = _guess(system, tubes, measure)
-    space = Space(n + 1, 3 if n <= 12 else 2)
+    space = _space(n)
     unit = Taylor.box(space, np.zeros((n + 1, len(h))), np.ones((n + 1, len(h))))
     time, (c0, c1, c2, c3) = unit[n:], (unit.constant(c.T) for c in path)
     swept = ((c3 * time + c2) * time + c1) * time + c0 + edges @ unit[:n]

@@ -27,10 +27,10 @@ def _arrive(
     target: LevelSet | Funnel, centres: Array, radii: Array, budget: Budget, alike: int = 1
 ) -> Array:
     """Of each ``alike`` boxes in a row, one is enough."""
-    arrived = np.zeros(len(centres), bool)
+    arrived, dearness = np.zeros(len(centres), bool), 2.5 if isinstance(target, Funnel) else 1
     for boxes, count in tubes.follow(target, centres, radii):
         arrived[boxes] = True
-        budget.spend(1.5e-3 + 1.5e-6 * count * centres.shape[1] ** 2)
+        budget.spend((1.5e-3 + 1.5e-6 * count * centres.shape[1] ** 2) * dearness)
         if not budget.left or arrived.reshape(-1, alike).any(axis=1).all():
             break
     return arrived

@@ -91,6 +91,11 @@ def search(system: System, named: Array, effort: float) -> Outcome:
         budget.total += max(budget.total / 2 - budget.left, 0)
         runs = simulator.run(left)
         suspects = np.vstack([suspects, left[~runs.settled & ~runs.barred]])
+        if runs.barred.any():
+            notes.append(
+                f"In simulation {runs.barred.sum()} of the named starts reach a state's limit, "
+                "so no proof can cover them."
+            )
         centres, radii = covering.around_starts(settling, left[runs.settled], budget)
     if n <= _FEW_STATES:
         budget.begin("following the rest of the region")
