@@ -19,6 +19,31 @@ def test_a_state_space_gives_lqr_and_closes_the_loop_with_default_labels():
     assert np.sort(loop.linearize([0, 0], [0]).poles()) == pytest.approx(np.sort(poles), rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    "wires",
+    [
+        [["controller.x[0]", "plant.y[0]"], ["controller.x[1]", "plant.y[1]"]],
+        [["controller.x", "plant.y"]],
+        [["controller.y[0:2]", "plant.y"]],
+    ],
+)
+def test_the_controller_can_be_wired_by_the_labels_of_the_states_too(wires):
+    plant = control.ss(A, B, np.eye(2), 0, name="plant")
+    controller = kpi.solve(kpi.Problem.from_control(plant, **KEYS)).to_control()
+    connections = [*wires, ["plant.u", "controller.u"]]
+    loop = control.interconnect(
+        [plant, controller], connections=connections, inplist=["plant.u[0]"], outlist=["plant.y[0]"]
+    )
+    poles = control.lqr(plant, np.diag([3, 1]), 2 * np.eye(2))[2]
+    assert np.sort(loop.linearize([0, 0], [0]).poles()) == pytest.approx(np.sort(poles), rel=1e-5)
+
+
+def test_an_output_that_bears_the_label_of_another_state_keeps_it():
+    plant = control.ss(A, B, [[0, 1], [1, 0]], 0, outputs=["x[0]", "x[1]"])
+    controller = kpi.solve(kpi.Problem.from_control(plant, **KEYS)).to_control()
+    assert controller.find_inputs(["x[1]", "x[0]"]) == [0, 1]
+
+
 def test_the_controller_listens_to_the_outputs_that_are_the_states():
     C = [[0, 1], [1, 1], [1, 0]]
     for outputs, heard in (None, ["y[2]", "y[0]"]), (["x[1]", "sum", "x[0]"], ["x[0]", "x[1]"]):

@@ -7,6 +7,8 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from kpi.problem.schema import Keys
 
+Series = Annotated[list[FiniteFloat], Field(fail_fast=True)]
+
 
 class FindingKeys(Keys):
     check: str
@@ -16,9 +18,9 @@ class FindingKeys(Keys):
 class StretchKeys(Keys):
     """Held-back rows, and the states that the model predicts from each restart."""
 
-    time: list[FiniteFloat]
+    time: Series
     restarts: list[Annotated[int, Field(ge=0)]]  # positions at which a prediction begins
-    measured: dict[str, list[FiniteFloat]]
+    measured: dict[str, Series]
     predicted: dict[str, list[FiniteFloat | None]]  # None where it has run away
 
     @model_validator(mode="after")
@@ -39,8 +41,8 @@ class MisfitKeys(Keys):
 class TimelineKeys(Keys):
     """The model's miss all along the logs, as a share of the usual rate."""
 
-    time: list[FiniteFloat]
-    miss: list[FiniteFloat]
+    time: Series
+    miss: Series
     misfits: list[MisfitKeys]  # the stretches that are far worse than the rest
 
     @model_validator(mode="after")

@@ -73,8 +73,15 @@ def box_around(starts: Array, rest: Array, states: Declared) -> Array:
     return rest[:, None] + box
 
 
-def check_in_region(states: Sequence[str], rest: Array, region: Array) -> None:
+def check_in_region(states: Sequence[str], rest: Array, region: Array, logged: bool) -> None:
+    """``rest`` is NaN for each state that is left out."""
     for name, x, (low, high) in zip(states, rest, region, strict=True):
+        if logged and np.isnan(x) and not low <= 0 <= high:
+            raise InputError(
+                f"equilibrium: {name} is left out, and 0 is outside its region [{low:g}, "
+                f"{high:g}]. With 'data' no state is solved for, so give its value at rest. If "
+                "that is a guess, kpi will say where the fit rests."
+            )
         if x < low or x > high:
             raise InputError(
                 f"region: {name} spans [{low:g}, {high:g}], which leaves out its equilibrium "

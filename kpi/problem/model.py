@@ -100,7 +100,7 @@ class Model:
         if self.boxed:
             with at("region"):
                 region = boxes.read_box(keys.region, [keys.states], scope, infinite=False)
-            boxes.check_in_region(self.states, rest if keys.data else self._set_point[:n], region)
+            boxes.check_in_region(self.states, self._set_point[:n], region, bool(keys.data))
         elif self.starts is None:
             raise InputError("region: this key is missing. Add it, or give 'starts'.")
         else:

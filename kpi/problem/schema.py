@@ -143,7 +143,7 @@ _AS_GIVEN = PlainSerializer(lambda names: names.given)
 Weights = Annotated[Any, PlainValidator(_weights)]
 Box = Annotated[Any, PlainValidator(_box)]
 Terms = Annotated[Any, PlainValidator(_terms)]
-Names = Annotated[list[str], BeforeValidator(_listed)]
+Names = Annotated[list[str], Field(fail_fast=True), BeforeValidator(_listed)]
 
 
 class Keys(pydantic.BaseModel):
@@ -209,6 +209,9 @@ def _stretch(value: Any) -> Any:
     return value if isinstance(value, dict) else {"time": value}
 
 
+_Stretch = Annotated[LeftOutKeys, BeforeValidator(_stretch)]
+
+
 class DataKeys(Keys):
     files: Annotated[Names, Field(min_length=1)]
     time: Column = "time"
@@ -217,7 +220,7 @@ class DataKeys(Keys):
     episode: Column = None
     columns: dict[str, Column] = {}
     scale: dict[str, Formula] = {}
-    leave_out: list[Annotated[LeftOutKeys, BeforeValidator(_stretch)]] = []
+    leave_out: Annotated[list[_Stretch], Field(fail_fast=True)] = []
     hold: Literal["zero", "linear"] | None = None
     drift_terms: Terms = {"degree": 3}
     gain_terms: Terms = {"degree": 1}

@@ -13,6 +13,7 @@ import kpi
 from kpi.logs.figure import fit_figure
 from kpi.logs.learning import learn
 from kpi.logs.reading import read_logs
+from kpi.problem.files.yaml_file import parse_yaml
 from kpi.problem.problem import problem_of
 
 CONFIG = Path(__file__).parents[2] / "config"
@@ -175,8 +176,13 @@ def test_equilibria_that_the_fit_meets_roughly_or_not_at_all(logged):
     assert "equilibrium is approximate" in near._model.learned["notes"][0]
     with pytest.raises(
         kpi.InputError, match=r"logs contradict it.*'rate' change at the rate -4\.7"
-    ):
+    ) as error:
         resting(angle=0.5, u=0)
+    for text in str(error.value), near._model.learned["notes"][0]:
+        offered = parse_yaml(text.partition("The fit can rest at ")[2].partition("}")[0] + "}")
+        assert offered == pytest.approx({"angle": 0, "rate": 0}, abs=1e-3)
+    with pytest.raises(kpi.InputError, match=r"angle is left out.*no state is solved for"):
+        logged(PENDULUM, log, {"region": {"angle": [0.2, 1], "rate": [-1, 1]}}, **SWING)
 
 
 def feedback(x, drawn):

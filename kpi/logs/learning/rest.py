@@ -53,8 +53,9 @@ def rest_inputs(
         f"at the rate {left[worst]:.3g}{', even with the best trim' * bool(len(free))}, which is "
         f"{abs(left[worst]) / usual[worst]:.1%} of its usual rate"
     )
+    noted = abs(left[worst]) > _WORTH_A_NOTE * usual[worst]
+    hint = _nearest_rest(model, inputs, free, u.std(axis=0), usual) if noted else ""
     if excess.max() > 1:
-        hint = ""
         if lags:  # in which the rates are linear, or nearly
             moved = model.rate(rest + np.eye(len(left))[lags], inputs).T - left[:, None]
             move = _least_squares(np.hstack([moved, gain]) / tolerance[:, None], -left / tolerance)
@@ -70,8 +71,36 @@ def rest_inputs(
             f"equilibrium: the logs contradict it: {seen}. Give a state at which the plant can "
             f"rest, {trimmed}, or mend the terms." + hint
         )
-    noted = abs(left[worst]) > _WORTH_A_NOTE * usual[worst]
-    return inputs[0], [f"The equilibrium is approximate: {seen}. That was subtracted."] * int(noted)
+    note = (
+        f"The equilibrium is approximate: {seen}. That was subtracted, and if the fit is right, "
+        f"the plant will settle with an offset.{hint}"
+    )
+    return inputs[0], [note] if noted else []
+
+
+def _nearest_rest(model: Ansatz, inputs: Array, free: Index, spread: Array, usual: Array) -> str:
+    """A sentence that names the nearest state of the region at which the fit rests, if any."""
+    problem, n = model.problem, len(usual)
+    point = np.r_[problem.frame.rest, inputs[0]]
+    moving = np.r_[:n, n + free]
+    # A control that is trimmed moves far more easily than a state.
+    ease = np.r_[problem.frame.scale, 1e3 * spread[free]]
+    nudges = 1e-7 * np.r_[problem.frame.scale, spread[free]]
+    around = np.vstack([np.zeros(len(point)), np.eye(len(point))[moving] * nudges[:, None]])
+    for _ in range(_NEWTON_STEPS):
+        rates = model.rate(*np.hsplit(point + around, [n])) / usual
+        if not np.isfinite(rates).all():
+            break
+        if np.abs(rates[0]).max() < 1e-9:
+            low, high = problem.frame.region.T
+            if ((point[:n] < low) | (point[:n] > high)).any():
+                break
+            shown = np.where(np.abs(point[:n]) < 1e-9 * problem.frame.scale, 0, point[:n])
+            values = (f"{name}: {x:.6g}" for name, x in zip(problem.states, shown, strict=True))
+            return f" The fit can rest at {{{', '.join(values)}}}."
+        slopes = (rates[1:] - rates[0]).T / np.maximum(nudges, 1e-300) * ease
+        point[moving] -= ease * np.linalg.lstsq(slopes, rates[0], rcond=1e-9)[0]
+    return ""
 
 
 def _gain_at_rest(model: Ansatz, x: Array, inputs: Array, free: Index, usual: Array) -> Array:

@@ -1,13 +1,34 @@
 """To and from python-control, which is an optional dependency."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from kpi.errors import InputError, suggest
 from kpi.numerics.function import Function
+
+
+class _Heard(str):
+    """The label of the plant's output that equals a state. ``state`` is that state's own label."""
+
+    state: str
+
+
+class _Inputs(dict[str, int]):
+    """A controller's inputs by label, in which a search also finds each by its state's label.
+
+    python-control lists a system's labels with `keys`, and searches them with `iter` and `get`.
+    """
+
+    also: dict[str, int]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.also | dict(self.items()))
+
+    def get(self, label: str, default: Any = None) -> Any:
+        return super().get(label, self.also.get(label, default))
 
 
 def _library() -> Any:
@@ -24,7 +45,12 @@ def controller_system(
     def output(time: float, memory: Any, state: Any, parameters: Any) -> Any:
         return law(state)
 
-    return _library().nlsys(None, output, inputs=list(states), outputs=list(controls), name=name)
+    system = _library().nlsys(None, output, inputs=[*states], outputs=[*controls], name=name)
+    own = {getattr(label, "state", label): k for k, label in enumerate(states)}
+    if all(own.get(label, k) == k for k, label in enumerate(states)):  # no label has two meanings
+        system.input_index = _Inputs(system.input_index)
+        system.input_index.also = own
+    return system
 
 
 def sampled_system(
@@ -125,11 +151,13 @@ def _measured(system: Any) -> list[str]:
             outputs = np.array([np.ravel(system.output(0.0, *at)) for at in zip(x, u, strict=True)])
     except (ArithmeticError, ValueError):  # the outputs are not defined there, so are no states
         return [*system.state_labels]
-    labels = []
+    labels: list[str] = []
     for state, values in zip(system.state_labels, x.T, strict=True):
         pairs = zip(system.output_labels, outputs.T, strict=False)
         equal = [label for label, output in pairs if np.array_equal(output, values)]
-        labels.append(state if state in equal or not equal else equal[0])
+        heard = _Heard(state if state in equal or not equal else equal[0])
+        heard.state = state
+        labels.append(heard)
     return labels
 
 
