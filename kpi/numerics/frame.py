@@ -31,11 +31,18 @@ class Frame:
         return np.isin(np.arange(len(self.rest)), self.angles) * 2 * np.pi / self.scale
 
     def wrap(self, z: Any) -> Any:
-        """Each angle within half a turn of the equilibrium. These three take nodes too."""
+        """Each angle within half a turn of the equilibrium. It takes nodes too."""
         if not self.angles:
             return z
         turns = np.divide(1, self.periods, out=np.zeros(len(self.rest)), where=self.periods > 0)
         return z - self.periods * np.floor(z * turns + 0.5)
+
+    def folded(self, z: Array) -> Array:
+        """As `wrap`, but half a turn keeps its side, even where pi was rounded up.
+
+        The law sees only such states, so a V that is not periodic means nothing beyond them.
+        """
+        return np.where(np.abs(z) > 0.5005 * self.periods, self.wrap(z), z)
 
     def to_scaled(self, x: Any) -> Any:
         return (x - self.rest) / self.scale

@@ -45,7 +45,8 @@ class Score:
 
 class Judge:
     def __init__(self, problem: Model, design: LinearDesign, starts: Array) -> None:
-        self.problem, self.game, self.starts = problem, problem.game, starts
+        self.problem, self.game = problem, problem.game
+        self._drawn, self.starts = starts, problem.frame.folded(starts)
         self._linear, self._exact = linear_loop(self.game, design), design.exact
 
     @cached_property
@@ -149,14 +150,14 @@ class Judge:
         frame, loop = self.game.frame, score.candidate.loop(self.problem)
         if self.problem.starts is not None:
             return f"The controller settles only {score.settled.mean():.1%} of the starts tried."
-        lost = self.starts[~score.settled]
+        lost = self._drawn[~score.settled]
         ends = np.where(lost < 0, frame.box[:, 0], frame.box[:, 1])
         share = np.divide(lost, ends, out=np.zeros_like(lost), where=ends != 0).max(axis=1).min()
         text = "The controller covers only part of the region: "
         text += f"{score.settled.mean():.1%} of the starts settle."
         for _ in range(12):
             share *= 0.85
-            if self._roll(loop, share * self.starts).settled.all():
+            if self._roll(loop, share * self._drawn).settled.all():
                 low, high = frame.to_user(share * frame.box.T)
                 sides = zip(self.problem.states, low, high, strict=True)
                 box = ", ".join(f"{name} in [{a:.3g}, {b:.3g}]" for name, a, b in sides)

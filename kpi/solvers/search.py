@@ -39,17 +39,16 @@ class Search:
         chosen = settings.solver or settings.describe_a_fit or settings.initial_control
         self.design = design_for(problem, drifting=not (chosen or problem.rig.sample_time))
         rng = np.random.default_rng([settings.seed, Stream.JUDGE])
-        self.fresh = draw_starts(
-            problem, Stream.JUDGE, _STARTS[self.game.n > MANY], rng, self.design.P
-        )
-        self.fresh = np.vstack([self.fresh, _hanging(problem, len(self.fresh) // 20)])
+        starts = draw_starts(problem, Stream.JUDGE, _STARTS[self.game.n > MANY], rng, self.design.P)
+        starts = np.vstack([starts, _hanging(problem, len(starts) // 20)])
+        self.judge = Judge(problem, self.design, starts)
+        self.fresh = self.judge.starts
         self.given_start = settings.initial_control is not None
         start = initial_loop(problem, settings.initial_control, self.design)
         if self.given_start or not self.design.exact:
             check_admissible(problem, start, self.fresh, self.given_start, self.design.exact)
         self.start = replace(start, adversary=not self.given_start)
         self.tolerance = settings.tolerance or _TOLERANCES[self.game.n > 3 or self.game.foreign]
-        self.judge = Judge(problem, self.design, self.fresh)
         self.solver = ""  # the one at work
         self.attempts: list[dict[str, Any]] = []
         self.errors: list[SolveError] = []

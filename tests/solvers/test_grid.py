@@ -117,3 +117,8 @@ def test_long_work_shows_progress_when_redirected(monkeypatch, capsys):
     monkeypatch.setattr("kpi.solvers.progress._INTERVAL", 0)
     kpi.least_gamma(linear([[-1]], [[1]], [[1]], gamma=1))
     assert "s: trial 1, gamma 0.70746: series: " in capsys.readouterr().err
+
+
+def test_a_value_that_is_zero_everywhere():
+    problem = scalar(dynamics={"x": "-x - x^3 + u"}, cost={"state": 0, "control": 1})
+    assert kpi.solve(problem, solver="grid").value([0.8]) == 0

@@ -66,6 +66,17 @@ def test_a_polynomial_value_is_returned_as_that(name, degree):
     assert sum(abs(number) > 1e-12 for number in solution.coefficients.values()) == 2
 
 
+@pytest.mark.parametrize("region", [[-7, 7], [0, 2 * np.pi]])
+def test_an_angle_is_judged_within_half_a_turn_however_wide_its_region(region):
+    """The series diverges short of a whole turn, where the law never uses it."""
+    cost = {"state": "2*(1 - cos(x))", "control": 1}
+    problem = scalar(dynamics={"x": "sin(x)/2 + u"}, angles=["x"], cost=cost, region=region)
+    solution = kpi.solve(problem, solver="series")
+    exact = quad(lambda x: np.sin(x) + np.hypot(np.sin(x), 4 * np.sin(x / 2)), 0, 2)[0]
+    assert solution.value([2 - 2 * np.pi]) == pytest.approx(exact, rel=1e-3)
+    assert solution.notes == []
+
+
 def test_a_series_that_diverges_in_the_region_is_tamed(tmp_path):
     problem, (case,) = load("van_der_pol_ring"), CASES["van_der_pol_ring"]
     solution = kpi.solve(problem)

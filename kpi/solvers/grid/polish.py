@@ -42,7 +42,7 @@ class Polish:
         changes, residuals = list[float](), list[float]()
         slope = basis.slope(table.coefficients)
         used = {"tolerance": search.tolerance, "max_iterations": search.settings.max_iterations}
-        needed = _with_neighbours(values.reshape(basis.shape) < _NEEDED * seen.max()).ravel()
+        needed = _with_neighbours(values.reshape(basis.shape) <= _NEEDED * seen.max()).ravel()
         # Finer nodes take the iteration further, unless these are the user's own.
         kept, enough = None, search.tolerance * (3 if search.settings.basis else 30)
         for _ in range(limit):

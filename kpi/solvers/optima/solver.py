@@ -42,7 +42,9 @@ def optima(search: Search) -> Iterator[Candidate]:
         game,
         search.design,
         search.judge.pace,
-        lambda count: draw_starts(problem, Stream.FIT, count, rng, search.design.P),
+        lambda rows: game.frame.folded(
+            draw_starts(problem, Stream.FIT, rows, rng, search.design.P)
+        ),
         rng,
     )
     guide = search.best.candidate.loop(problem) if search.best else search.start

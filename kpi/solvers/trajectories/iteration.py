@@ -34,7 +34,7 @@ class Trajectories:
         self.tolerance, self.advance = search.tolerance, Advance(self.game, search.judge.pace)
         self._fitting = 0.0
         self.rng = np.random.default_rng([settings.seed, Stream.TRAJECTORIES])
-        self.probes = spread(self.game.frame.box, 300, self.rng)
+        self.probes = self.game.frame.folded(spread(self.game.frame.box, 300, self.rng))
 
     @property
     def spent(self) -> float:
@@ -65,7 +65,9 @@ class Trajectories:
         tolerance = self.tolerance
         places = self._starts(int(np.clip(0.8 * terms + 20 * self.game.n, 200, 800)))
         near = np.repeat(hard[:10], 3, axis=0)
-        near = np.clip(near * self.rng.uniform(0.97, 1.03, near.shape), *self.game.frame.box.T)
+        low, high = self.game.frame.box.T  # a folded angle may lie outside these
+        ends = np.minimum(low, near), np.maximum(high, near)
+        near = np.clip(near * self.rng.uniform(0.97, 1.03, near.shape), *ends)
         # Radial functions can keep the feedback tame far from the paths. High powers cannot.
         radial = isinstance(setting, dict) and "rbf" in setting
         span = 3 if radial and setting.get("degree", 2) <= 4 else 1.5
@@ -155,6 +157,7 @@ class Trajectories:
         costly = rng.standard_normal((part, len(box))) * np.sqrt(np.abs(size) + 1e-100) @ axes.T
         costly *= rng.uniform(0.5, 1.5, (part, 1)) / np.sqrt(np.mean(costly**2, axis=1))[:, None]
         starts = np.clip(np.vstack([extreme, inside, edge, costly]), *box.T)
+        starts = self.game.frame.folded(starts)
         return starts[starts.any(axis=1)]
 
     @cached_property
