@@ -11,11 +11,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-KILLS, BETWEEN_CHECKS = 100, 5
+STUDIES = 2  # side by side
+KILLS, BETWEEN_CHECKS = 50, 5  # in each
 GAMMAS = (2, 5)
 RUNS = [f"game-gamma={gamma}" for gamma in GAMMAS]
 WEIGHTS = (1, 2, 3)  # few, so that many an edit is undone
@@ -37,7 +39,14 @@ rule copy:
 
 
 def run() -> list[tuple[str, str, str]]:
-    rng, faults, kills = random.Random(0), [], 0
+    with ThreadPoolExecutor(STUDIES) as threads:
+        faults = [fault for own in threads.map(_study, range(STUDIES)) for fault in own]
+    found = ", ".join(faults) or "nothing stale, lost or doubled"
+    return [(f"{STUDIES * KILLS} kills at random moments", found, "nothing")]
+
+
+def _study(seed: int) -> list[str]:
+    rng, faults, kills = random.Random(seed), [], 0
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         subprocess.run([sys.executable, "-m", "kpi.cli", "init", name], stdout=subprocess.DEVNULL)
@@ -59,8 +68,7 @@ def run() -> list[tuple[str, str, str]]:
             if process.returncode:
                 raise RuntimeError(output)
             faults += _faults(folder, weight)
-    found = ", ".join(faults) or "nothing stale, lost or doubled"
-    return [(f"{KILLS} kills at random moments", found, "nothing")]
+    return faults
 
 
 def _start(folder: Path) -> subprocess.Popen[str]:

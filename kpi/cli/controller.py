@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 NOT_VERIFIED = 4
 _SETTINGS = {
     "solver": "series, grid, optima, trajectories or projection",
-    "basis": "'{degree: 6}', '{rbf: 200}' or '[x^2, x*v, v^2]'",
+    "basis": "such as '{degree: 6}', '{rbf: 200}', '{grid: 60}' or '[x^2, x*v, v^2]'",
     "generator": "exact, difference or logarithm",
     "time_step": "for difference and logarithm",
     "samples": "how many states are drawn",

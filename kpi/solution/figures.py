@@ -256,5 +256,6 @@ def _region(solution: Answer, report: Report) -> Figure:
         key.append(Line2D([], [], color="#009E73", alpha=0.2, linewidth=10, label=label))
     figure.legend(handles=key, loc="outside lower center", ncols=3)
     if x.shape[1] > 2:
-        figure.suptitle("Starts are projected; the level set is cut at the equilibrium")
+        cut = "; the level set is cut at the equilibrium" * bool(level)
+        figure.suptitle(f"Starts are projected{cut}")
     return figure

@@ -23,14 +23,7 @@ _LONGEST_GAIN = 40  # operands of an entry of the gain that a law is written out
 
 
 def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
-    settings, game, record = result.settings, problem.game, basis.record()
-    named = record | (settings["basis"] if isinstance(settings.get("basis"), dict) else {})
-    kind = " and ".join(f"{key} {named[key]}" for key in basis.KEYS)
-    how = f"by the {settings.get('solver')} solver"
-    if settings.get("sampling"):
-        how = f"with the {settings.get('generator')} generator, sampling the {settings['sampling']}"
-    size = f"{basis.size} terms ({kind or 'listed'})"
-    lines = [f"converged in {len(result.history)} iteration(s) on {size}, {how}"]
+    game, lines = problem.game, [_heading(basis, result)]
     if problem.learned is not None:
         lines += _learned(problem)
     shown = _visible_terms(problem, basis, v, result.history[-1].residual)
@@ -57,11 +50,24 @@ def describe(problem: Model, basis: Basis, v: Array, result: Result) -> str:
         lines += _near_rest(problem, Loop(game, basis.slope(v)))
     if sample_time := problem.rig.sample_time:
         lines.append(
-            f"That is the continuous law, which may fail if it is held for {sample_time:g}. On the "
-            "rig, run solution.controller() or the exported code, which are designed for that."
+            "That is the continuous law. On the rig, run solution.controller() or the exported "
+            f"code, which are designed for its sample time of {sample_time:g}."
         )
     lines = [*map(rounded, lines)]
     return "\n".join(map(wrap, lines + [f"Note: {note}" for note in result.notes]))
+
+
+def _heading(basis: Basis, result: Result) -> str:
+    settings, steps = result.settings, len(result.history)
+    named = basis.record() | (settings["basis"] if isinstance(settings.get("basis"), dict) else {})
+    kind = " and ".join(f"{key} {named[key]}" for key in basis.KEYS) or "listed"
+    parts = [f"converged in {steps} iteration{'s' * (steps > 1)} on {basis.size} terms ({kind})"]
+    if solver := settings.get("solver"):  # format 1 names none
+        parts.append(f"by the {solver} solver")
+    if solver in (None, "projection"):
+        parts.append(f"with the {settings.get('generator')} generator")
+        parts.append(f"sampling the {settings.get('sampling')}")
+    return ", ".join(parts)
 
 
 def rounded(text: str) -> str:
@@ -116,7 +122,7 @@ def _value(basis: Basis, v: Array, shown: list[int]) -> str:
         terms = [f"({t})" if e.is_Add else t for t, e in zip(terms, basis.expressions, strict=True)]
     if len(shown) > _MOST_TERMS:
         first = shown[: _MOST_TERMS // 2]
-        return f"{_sum((numbers[k], terms[k]) for k in first)} + ... ({len(shown)} terms)"
+        return f"{_sum((numbers[k], terms[k]) for k in first)} + ..."
     offset = -basis.at_rest[shown] @ v[shown] if isinstance(basis, Listed) else 0.0
     return _sum([*((numbers[k], terms[k]) for k in shown), (offset, "")])
 

@@ -9,7 +9,8 @@ from kpi.verdict.margins import margins
 def about(solution: Answer, step: str, control: str) -> list[str]:
     """Lines of plain ASCII for the head of the file, whose two calls have these names."""
     problem, rig = solution.problem, solution.problem.rig
-    lines = ["A controller written by kpi. Export again rather than editing it.", ""]
+    lines = ["A controller written by kpi. Export again rather than editing it."]
+    lines += ["Exporting checks nothing. The verdict is in kpi.evaluate, or in metrics.json.", ""]
     for index, (name, (low, high)) in enumerate(problem.region.items()):
         reach = f", solved for starts in [{low:g}, {high:g}]" * (problem.starts is None)
         lines.append(f"x[{index}]: {name}{reach}")
@@ -48,7 +49,7 @@ def _use(solution: Answer, step: str, control: str) -> list[str]:
     elif rig.delay:
         static += " It allows for the delay only roughly."
     return [
-        f"Call {step} every {rig.sample_time:g} units of time, and hold its u, which is taken to "
+        f"Call {step} at intervals of {rig.sample_time:g}, and hold its u, which is taken to "
         f"act {late}. A reading that is not finite is replaced by the model's prediction.",
         static,
     ]
