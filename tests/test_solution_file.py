@@ -82,6 +82,15 @@ def test_every_kind_of_basis_is_stored_in_todays_format():
     assert {kind_of(json.loads(file.read_bytes())["basis"]) for file in files} == {*KINDS.values()}
 
 
+def test_a_file_opens_whatever_its_solver_would_now_say_to_its_problem(tmp_path):
+    source = FIXTURES / "format_2" / "limited.json"
+    content = json.loads(source.read_bytes())
+    content["settings"] |= {"solver": "projection", "sampling": "region"}
+    (tmp_path / "s.json").write_text(json.dumps(content))
+    loaded = kpi.Solution.load(tmp_path / "s.json")
+    assert loaded.coefficients == content["coefficients"]
+
+
 def test_a_stored_proof_still_holds():
     assert kpi.check(FIXTURES / "format_2" / "proof.json")
 
@@ -113,6 +122,7 @@ def test_a_solved_equilibrium_may_have_had_other_round_off_where_it_was_saved(tm
         ({"equilibrium": {"angle": 0, "rate": 0, "torque": 0}}, "damaged.*equilibrium"),
         ({"learned": {"dynamics": 3}}, "damaged.*learned"),
         ({"settings": {"seed": "x"}}, "damaged.*settings"),
+        ({"settings": {"initial_control": {"poles": [-1]}}}, "damaged.*settings.*1 poles"),
     ],
 )
 def test_a_damaged_file_is_refused(change, words, tmp_path, monkeypatch):

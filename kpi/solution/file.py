@@ -15,7 +15,7 @@ from kpi.errors import InputError, at
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
 from kpi.solution.files import write_text
-from kpi.solvers.settings import resolve
+from kpi.solvers.settings import Settings, resolve
 
 FORMAT = 2  # which adds to format 1, and changes nothing of it
 _DEVIATION = re.compile(r"\(([^ ()]+) [-+] [0-9.e+-]+\)")  # in a term's name, as (x - 0.5)
@@ -125,8 +125,8 @@ def _unpack(file: _File) -> tuple[Model, Basis, Result]:
         [*rest.values()], [file.equilibrium[name] for name in rest], rtol=1e-6, atol=1e-9
     ):
         raise InputError("equilibrium: it is not that of the stored problem.")
-    with at("settings"):
-        resolve(problem, file.settings)
+    with at("settings"):  # They need not suit today's solvers. The verdict runs only the start.
+        resolve(problem, {"initial_control": Settings.checked(file.settings).initial_control})
     with at("basis"):
         setting = setting_of(file.basis)
     resolve(problem, {"basis": setting})
