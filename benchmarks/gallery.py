@@ -8,13 +8,12 @@ import math
 import subprocess
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 import kpi
-from benchmarks import Row
+from benchmarks import Row, side_by_side
 from benchmarks.reference import Case, linear_design, load, simulated_cost
 
 SEEDS = 0, 1, 2
@@ -33,15 +32,14 @@ _SHOWN = "cost_ratio", "linear_settled_share", "kept_share", "sticking_band"
 
 
 def run() -> list[Row]:
-    return [row for name in CASES for row in rows(name)]
+    return [row for part in side_by_side(rows, CASES) for row in part]
 
 
 def rows(name: str) -> list[Row]:
     problem, solutions, seconds = load(name), [], []
     for seed in SEEDS:
         begun = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            solutions.append(kpi.solve(problem, seed=seed))
+        solutions.append(kpi.solve(problem, seed=seed))
         seconds.append(time.process_time() - begun)
     found = []
     for start, optimum, within in CASES[name]:

@@ -1,19 +1,15 @@
 """The hard plants with no settings, for three seeds, with costs from SciPy's integrator."""
 
-import os
 import resource
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_bvp, solve_ivp
-from threadpoolctl import threadpool_limits
 
 import kpi
-from benchmarks import Row
+from benchmarks import Row, side_by_side
 from benchmarks.reference import CASES, Case, linear_design, load, simulated_cost
 
 SEEDS = 0, 1, 2
@@ -53,25 +49,20 @@ FURTHER: dict[str, tuple[str, dict[str, Any], list[float]]] = {
 
 def run() -> list[Row]:
     names = [*CASES, *METRICS, *FURTHER]
-    # A process for each solve, so that its peak memory is its own.
-    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:
-        futures = {name: [pool.submit(_solve, name, seed) for seed in SEEDS] for name in names}
-        return [row for name in names for row in _rows(name, [f.result() for f in futures[name]])]
+    runs = iter(side_by_side(_solve, *zip(*product(names, SEEDS), strict=True), fresh=True))
+    return [row for name in names for row in _rows(name, [next(runs) for _ in SEEDS])]
 
 
 def _solve(name: str, seed: int) -> dict[str, Any]:
-    warnings.simplefilter("ignore")
     file, changes, start = FURTHER.get(name, (name, {}, []))
     problem = load(file).replace(**changes)
-    os.environ["KPI_THREADS"] = "1"
     kpi.solve(load("scalar_game"))  # which loads the compiled code
-    with threadpool_limits(1):
-        begun = time.perf_counter()
-        solution = kpi.solve(problem, seed=seed)
-        seconds = time.perf_counter() - begun
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        report = kpi.evaluate(solution, seed=seed)
-        cases = [Case(start, _pontryagin(solution, start), 1e-2)] if start else CASES.get(name, [])
+    begun = time.perf_counter()
+    solution = kpi.solve(problem, seed=seed)
+    seconds = time.perf_counter() - begun
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    report = kpi.evaluate(solution, seed=seed)
+    cases = [Case(start, _pontryagin(solution, start), 1e-2)] if start else CASES.get(name, [])
     laws = solution.control, linear_design(solution)
     costs = [[simulated_cost(problem, law, case.start) for law in laws] for case in cases]
     found = {"seconds": seconds, "peak": peak, "cases": cases, "costs": costs}

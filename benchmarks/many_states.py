@@ -3,18 +3,14 @@
 import resource
 import runpy
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import kpi
-from benchmarks import Row
-from benchmarks.reference import load, simulated_cost
+from benchmarks import Row, side_by_side
+from benchmarks.reference import linear_design, load, simulated_cost
 from kpi.numerics.riccati import least_linear_gamma
 from kpi.problem.problem import model_of
 
@@ -39,9 +35,7 @@ def run() -> list[Row]:
     jobs = [(name, states, seed) for name, (states, *_) in CASES.items() for seed in SEEDS]
     jobs += [("burgers", size, 0) for size in SIZES if size != CASES["burgers"][0]]
     jobs += [("burgers, limited", 64, 1), ("burgers, game", 64, 1)]
-    # A process for each solve, so that its peak memory is its own.
-    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:
-        return [*pool.map(measure, *zip(*jobs, strict=True))]
+    return side_by_side(measure, *zip(*jobs, strict=True), fresh=True)
 
 
 def case(name: str, states: int) -> tuple[kpi.Problem, Any]:
@@ -58,15 +52,16 @@ def case(name: str, states: int) -> tuple[kpi.Problem, Any]:
 
 
 def measure(name: str, states: int, seed: int) -> Row:
-    warnings.simplefilter("ignore")
     problem, start = case(name, states)
-    with threadpool_limits(1):
-        begun = time.process_time()
-        solution = kpi.solve(problem, seed=seed)
-        solved, peak = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        report = kpi.evaluate(solution, seed=seed)
-        judged, cost = time.process_time(), simulated_cost(problem, solution.control, start)
-    seen = f"cost {cost:.6g}, solved in {solved - begun:.0f} s and {peak / 1e6:.2f} GB, "
+    begun = time.process_time()
+    solution = kpi.solve(problem, seed=seed)
+    solved, peak = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    report = kpi.evaluate(solution, seed=seed)
+    judged, cost = time.process_time(), simulated_cost(problem, solution.control, start)
+    seen = f"cost {cost:.6g}"
+    if not seed:
+        seen += f" (linear {simulated_cost(problem, linear_design(solution), start):.6g})"
+    seen += f", by {solution.settings['solver']} in {solved - begun:.0f} s, {peak / 1e6:.2f} GB, "
     seen += f"{'' if report.verified else 'NOT '}verified in {judged - solved:.0f} s"
     for metric in "worst_excess", "measured_gain":
         seen += f", {metric} {report.metrics[metric]:.3g}" if report.metrics[metric] else ""

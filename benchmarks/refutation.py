@@ -4,20 +4,15 @@ The plant is simulated from its own coefficients, and only the law comes from kp
 `python -m benchmarks.refutation 50` runs the first 50.
 """
 
-import os
 import sys
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import kpi
-from benchmarks import Row, show
-from kpi.numerics.cores import threads
+from benchmarks import Row, show, side_by_side
 
 _TERMS = {
     "{}^3": lambda a, b: a**3,
@@ -108,21 +103,19 @@ class Drawn:
 
 def trial(seed: int) -> tuple[str, float]:
     """The outcome, and the seconds that solving and judging took."""
-    warnings.simplefilter("ignore")
     drawn, begun = Drawn(seed), time.process_time()
     try:
         solution = kpi.solve(drawn.problem())
     except kpi.SolveError:
         return "no solution", time.process_time() - begun
     verified, seconds = kpi.evaluate(solution).verified, time.process_time() - begun
-    refuted = verified and drawn.refutation(solution)
+    if refuted := verified and drawn.refutation(solution):
+        print(f"seed {seed}: {refuted}", file=sys.stderr)
     return f"refuted: {refuted}" if refuted else "verified" if verified else "not verified", seconds
 
 
 def run(count: int = 1000) -> list[Row]:
-    with ProcessPoolExecutor(threads(), get_context("spawn"), _one_thread) as pool:
-        results = [*pool.map(trial, range(count))]
-    rows = []
+    results, rows = side_by_side(trial, range(count)), []
     for outcome in "verified", "not verified", "no solution":
         if seconds := [took for what, took in results if what == outcome]:
             times = f"median {np.median(seconds):.1f} s, longest {max(seconds):.1f} s"
@@ -131,10 +124,6 @@ def run(count: int = 1000) -> list[Row]:
         f"seed {k} {what}" for k, (what, _) in enumerate(results) if what.startswith("refuted")
     ]
     return [*rows, ("Verified, and refuted", "; ".join([str(len(wrong)), *wrong]), "0")]
-
-
-def _one_thread() -> None:
-    os.environ["KPI_THREADS"] = "1"
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@
 
 import sys
 import tempfile
-import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import kpi
-from benchmarks import Row, show
+from benchmarks import Row, show, side_by_side
 from kpi.numerics.arrays import Array
 
 _PARTS = 4  # of a sample, in which the plant is simulated and the delay counted
@@ -162,12 +161,12 @@ def outcome(seed: int) -> str:
 
 
 def run(draws: int = 500) -> list[Row]:
-    start, outcomes = time.process_time(), [*map(outcome, range(draws))]
-    seconds, counts = time.process_time() - start, Counter(outcomes)
+    outcomes = side_by_side(outcome, range(draws))
+    counts = Counter(outcomes)
     false = [str(seed) for seed, name in enumerate(outcomes) if name == "falsely verified"]
     seeds = f" (seeds {', '.join(false)})" * bool(false)
     return [
-        (f"Rigs drawn, in {seconds:.0f} CPU seconds", str(draws), ""),
+        ("Rigs drawn", str(draws), ""),
         ("Verified, and the true plant settles", str(counts["verified"]), "most"),
         ("Verified, and it does not", f"{len(false)}{seeds}", "0"),
         ("Solved and not verified", str(counts["denied"]), ""),

@@ -13,11 +13,14 @@ from kpi.numerics.arrays import Array
 from kpi.numerics.derivatives import gradient, jacobian
 from kpi.numerics.function import Function
 from kpi.numerics.graph import Node, join
+from kpi.problem import caps
 from kpi.problem.model import Model
 from kpi.problem.schema import Keys
 
 _USUAL = 16  # directions; twice as many gave no better controller on the fields tried
-_Matrix = Annotated[list[list[FiniteFloat]], Field(min_length=1)]
+_UNITS = 200  # in all the hidden layers of a stored network; a proof's memory goes by the square
+_Row = Annotated[list[FiniteFloat], Field(fail_fast=True)]
+_Matrix = Annotated[list[_Row], Field(min_length=1, fail_fast=True)]
 
 
 def usual_directions(n: int) -> int:
@@ -29,7 +32,7 @@ class _Record(Keys):
     quadratic: _Matrix
     projection: _Matrix
     unit: Annotated[FiniteFloat, Field(gt=0)]
-    layers: Annotated[list[_Matrix], Field(min_length=2)]
+    layers: Annotated[list[_Matrix], Field(min_length=2, fail_fast=True)]
 
 
 class Directions(Basis):
@@ -76,6 +79,7 @@ class Directions(Basis):
         matrices = [keys.quadratic, keys.projection, *keys.layers]
         if any([*map(len, m)] != [b] * a for m, (a, b) in zip(matrices, shapes, strict=True)):
             raise InputError("the arrays of the directions have the wrong shapes.")
+        caps.refuse_past(_UNITS, sum(widths[1:-1]), "the size of the network", "Solve again.")
         quadratic, projection, *layers = map(np.array, matrices)
         return cls(quadratic, projection, keys.unit, layers)
 

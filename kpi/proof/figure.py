@@ -63,6 +63,7 @@ def save_figure(certificate: Certificate, starts: Array, path: Path) -> None:
     others = "\nOther states are at the equilibrium" * (len(names) > 2)
     axes.set(title=f"Proved: {percent(certificate.share)} of the region{others}", xlabel=names[0])
     axes.set_ylabel(names[shown - 1])
+    axes.locator_params(nbins=6)
     axes.yaxis.set_visible(shown == 2)
     figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
     with replacing(path) as scratch:

@@ -229,6 +229,12 @@ def test_each_basis_is_proved_as_it_is_exported(basis):
     assert np.median(model.error) < 1e-6 and kpi.prove(solution, effort=0.1).share == 1
 
 
+def test_a_network_that_was_never_bent_is_proved():
+    solution = kpi.solve(linear([[0, 1], [-1, -1]], [[0], [1]]), solver="optima")
+    assert not answer_of(solution).basis.projection.any()
+    assert kpi.prove(solution, effort=0.1).share == 1
+
+
 def test_covered_starts_keep_a_limit_that_others_reach_later():
     """A start within the limit on speed may still pass it on the way."""
     problem = kpi.Problem(

@@ -32,8 +32,8 @@ _BYTES = 100_000_000
 MOST_TERMS = 2000  # of W, or of a Taylor model above order 2
 _BERNSTEIN = 20_000
 
-_Number = Annotated[float, Field(strict=True, ge=-1e60, le=1e60)]
-_Positive = Annotated[float, Field(strict=True, ge=1e-60, le=1e60)]
+_Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e60, le=1e60)]
+_Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=1e-60, le=1e60)]
 _Numbers = Annotated[list[_Number], Field(max_length=1_000_000, fail_fast=True)]
 _Rows = Annotated[list[_Numbers], Field(fail_fast=True)]
 _Tree = Annotated[str, Field(max_length=MOST_BOXES, pattern=r"^[0-9.]*$")]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from kpi.numerics.arrays import Array
+from kpi.numerics.compiled.jit import LANES
 from kpi.numerics.loop import SETTLED
 from kpi.proof.checker import elementary
 from kpi.proof.checker.bounds import highest, lowest_from
@@ -100,8 +101,11 @@ class Lyapunov:
 
     def falls_on_shells(self, core: float, count: int) -> Array:
         """For each cube, whether all is well between it and the next."""
-        cubes = self.cubes(core, count)
-        falls = (lowest_from(-self.rates(*cubes), 0.5) > 0).all(axis=0)
+        cubes, falls = self.cubes(core, count), np.zeros(count, bool)
+        batch = max(LANES, _NUMBERS // (self.space.count(self.order) * self.system.n))
+        for some in np.split(np.arange(count), range(batch, count, batch)):
+            rates = self.rates(*(part[:, some] for part in cubes))
+            falls[some] = (lowest_from(-rates, 0.5) > 0).all(axis=0)
         rises = lowest_from(self.value(*cubes), 0.5)[0] > 0
         return falls & rises & self.system.within_limits(self.states(*cubes))
 

@@ -89,7 +89,7 @@ class System:
             within = join(map(Axis.within_a_turn, basis.axes, z))
             value = make("enclosed", (within,), spline, 1 + self.n)
             slope = np.cosh(value[0] / basis.knee) * value[1:]
-        elif isinstance(basis, Directions):
+        elif isinstance(basis, Directions) and basis.projection.any():
             y, weights = basis.projection @ z, answer.vector[1:]
             ratio = y / basis.unit
             pull = make("enclosed", (np.arcsinh(ratio),), Network(basis, weights), y.size)

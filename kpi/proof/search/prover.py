@@ -97,6 +97,11 @@ def search(system: System, named: Array, effort: float) -> Outcome:
                 "so no proof can cover them."
             )
         centres, radii = covering.around_starts(settling, left[runs.settled], budget)
+        if (missed := runs.settled.sum() - len(centres)) and budget.left:
+            notes.append(
+                f"{missed} of the named starts settle in simulation, but the bounds around their "
+                "paths grew too wide. A stiff plant, or a path along a jump or a limit, does that."
+            )
     if n <= _FEW_STATES:
         budget.begin("following the rest of the region")
         if isinstance(settling, Funnel):  # what a funnel leaves is hard, and tubes gain little
