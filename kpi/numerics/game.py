@@ -16,9 +16,10 @@ from kpi.numerics.derivatives import gradient, jacobian
 from kpi.numerics.frame import Frame
 from kpi.numerics.friction import Friction
 from kpi.numerics.function import Function
-from kpi.numerics.graph import Node, join, variable, where
+from kpi.numerics.graph import Node, join, where
 from kpi.numerics.guard import Guard
 from kpi.numerics.reply import Player, best_reply, interact, searched_groups
+from kpi.numerics.slopes import columns
 
 _PROBES = 200  # states at which the form of the problem is found out
 _FLOOR = 1e-3  # the share of a control's cost that is added as a square, if it has none at rest
@@ -203,11 +204,8 @@ class Game:
     @cached_property
     def gain(self) -> Function:
         """The derivative of z' by the inputs, from z and the inputs: n entries for each input."""
-        z, inputs = self.velocity.inputs
-        slope = variable(self.n)
-        return Function(
-            [z, inputs], jacobian(gradient(self.velocity.outputs[0], inputs, slope), slope)
-        )
+        velocity = self.velocity
+        return Function(velocity.inputs, columns(velocity.outputs[0], velocity.inputs[1]))
 
     @cached_property
     def reply(self) -> Function:
