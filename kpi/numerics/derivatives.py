@@ -20,6 +20,7 @@ from kpi.numerics.graph import (
     total,
     where,
 )
+from kpi.numerics.structure import degrees
 
 # From the result y and the arguments, to the derivative by each argument.
 _RULES: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -97,12 +98,12 @@ def _pull_back(moving: dict[Node, None], by: Node, output: Node, seed: Node) -> 
             continue
         for index, arg in enumerate(node.args):
             if arg in moving:
-                back = _passed_back(node, weight, index)
+                back = _passed_back(node, weight, index, by)
                 whole.setdefault(arg, []).append(back.sum() if arg.size < back.size else back)
     raise AssertionError("`by` is the first of the moving nodes")
 
 
-def _passed_back(node: Node, weight: Node, index: int) -> Node:
+def _passed_back(node: Node, weight: Node, index: int, by: Node) -> Node:
     """To one of the node's arguments."""
     if node.op == "where":  # a product would let the branch that is not taken spread a NaN
         sides = (weight, 0) if index == 1 else (0, weight)
@@ -117,8 +118,12 @@ def _passed_back(node: Node, weight: Node, index: int) -> Node:
     if node.op == "scatter":
         return weight[node.data]
     (x,) = node.args
-    row, column = np.divmod(np.arange(node.size * x.size), x.size)
-    return scatter(call(_differences(node.data), x, len(row)) * weight[row], column, x.size)
+    moving = np.flatnonzero(degrees(x, {by: 1}))  # each costs two calls of a Python function
+    if not len(moving):
+        return constant(0)
+    row, column = np.divmod(np.arange(node.size * len(moving)), len(moving))
+    slopes = call(_differences(node.data, tuple(moving)), x, len(row))
+    return scatter(slopes * weight[row], moving[column], x.size)
 
 
 def _stretched(node: Node, size: int) -> Node:
@@ -126,13 +131,13 @@ def _stretched(node: Node, size: int) -> Node:
 
 
 @lru_cache(maxsize=64)
-def _differences(function: RowFunction) -> RowFunction:
-    """The Jacobian of a Python function, whose arguments are taken to be of about size one."""
+def _differences(function: RowFunction, columns: tuple[int, ...]) -> RowFunction:
+    """These columns of a Python function's Jacobian. Its arguments are of about size one."""
 
     def slopes(x: Array) -> Array:
-        rows, n = x.shape
-        step = 1e-6 * np.maximum(np.abs(x), 0.1).T[:, :, None]
-        moves = step * np.eye(n)[:, None]
+        rows, n = len(x), len(columns)
+        step = 1e-6 * np.maximum(np.abs(x[:, columns]), 0.1).T[:, :, None]
+        moves = step * np.eye(x.shape[1])[[*columns], None]
         values = function(np.vstack([*(x + moves), *(x - moves)])).reshape(2, n, rows, -1)
         return ((values[0] - values[1]) / (2 * step)).transpose(1, 2, 0).reshape(rows, -1)
 

@@ -11,7 +11,7 @@ import pytest
 from scipy.special import factorial
 
 import kpi
-from kpi.numerics.derivatives import jacobian
+from kpi.numerics.derivatives import gradient, jacobian
 from kpi.numerics.function import Function
 from kpi.numerics.graph import ELEMENTWISE, apply, call, join, lookup, piece, variable, where
 from kpi.numerics.taylor import Expansion
@@ -124,3 +124,15 @@ def test_kernels_compile_at_once_in_several_processes_where_no_cache_can_be_writ
     assert [process.communicate()[0] for process in processes] == ["9.0\n"] * 3
     assert start("shared").communicate()[0] == "9.0\n"
     assert sys.platform != "linux" or any((tmp_path / "shared").rglob("*.nbc"))
+
+
+def test_a_python_function_is_differenced_only_in_the_arguments_that_move():
+    counts = []
+
+    def product(rows):
+        counts.append(len(rows))
+        return rows.prod(axis=1, keepdims=True)
+
+    slope = Function.of(lambda x, u: gradient(call(product, join([x, u]), 1), u), 3, 1)
+    assert slope(np.array([[2.0, 3, 4]]), np.array([[5.0]]))[0, 0] == pytest.approx(24)
+    assert counts == [2]
