@@ -140,9 +140,13 @@ class RigLoop:
         constants: Array | None = None,
         rng: np.random.Generator | None = None,
         tolerance: float = 1e-6,
+        pieces: int = 1,
         record: bool = False,
     ) -> Runs:
-        """Until each start has been within ``radius`` for ``dwell``. Noise needs an ``rng``."""
+        """Until each start has been within ``radius`` for ``dwell``. Noise needs an ``rng``.
+
+        The fence is looked at after each step, of which a sample takes at least ``pieces``.
+        """
         from kpi.numerics.compiled import sampling
 
         game, count, (h, delay) = self.game, len(starts), timing or self.timing
@@ -161,7 +165,7 @@ class RigLoop:
         stiff = self._fastest * h > _STIFF + n or bool(game.friction)
         system, *method = marching_method(self._functions[1], rows, n, stiff, clock=True)
         floor = 1e-3 if game.friction else 1.0  # a contact grips in a thin layer
-        options = game.frame.periods, *method, tolerance, floor, rounds
+        options = game.frame.periods, *method, tolerance, floor, rounds * pieces, h / pieces
         tick = self._functions[0].compiled
 
         def work(part: slice) -> None:

@@ -24,7 +24,7 @@ def _after_its_parts(function: Any) -> Any:
 
 @kernel(
     f"void({_MACHINE * 2}f8[:, ::1], f8[:, ::1], f8[:, :, ::1], i8, i8, f8[::1], i8[::1], "
-    "f8, i8, f8, i8, f8[::1], i8, f8[:, :, ::1], f8, f8, i8)"
+    "f8, i8, f8, i8, f8[::1], i8, f8[:, :, ::1], f8, f8, i8, f8)"
 )
 @_after_its_parts
 def run_sampled(
@@ -55,6 +55,7 @@ def run_sampled(
     tolerance: float,
     floor: float,
     max_rounds: int,
+    longest_step: float,
 ) -> None:
     """A row is [what moves, the inputs, the readings' noise, whether it is done, anything else].
 
@@ -98,7 +99,7 @@ def run_sampled(
                 return
             live = rows[:active]
             for k in range(active):
-                steps[k, 0] = steps[k, 1] = time
+                steps[k, 0], steps[k, 1] = time, min(time, longest_step)
             run_rows(plant, code, numbers, file, outputs[: moving + 1], live, rates)
             march(
                 plant, code, numbers, file, outputs, live, rates, steps,
