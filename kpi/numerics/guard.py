@@ -24,7 +24,7 @@ _RESERVE = 0.9  # the share of the controls' braking that it counts on
 _DEEPEST = 4  # derivatives of a state, among which the controls are looked for
 _MARGIN = 0.05  # of the way to a limit. Over this the penalty grows to the largest state cost
 _SOFT = 0.5  # the same, past a limit that the guard keeps alone. A steep wall spoils a fit of V
-_PASSES = 3  # of Newton's method, where the controls do not enter linearly
+_PASSES = 4  # of Newton's method, where the controls do not enter linearly
 
 
 @dataclass(frozen=True)

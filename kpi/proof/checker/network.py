@@ -5,7 +5,10 @@ orders are lost in all. So each error keeps its sign: it is a column of a matrix
 multiply as they do the models. A value is then its model plus columns @ e, for some |e| <= 1.
 """
 
+from typing import Any
+
 import numpy as np
+from flint import arb_mat, ctx
 
 from kpi.bases.directions import Directions
 from kpi.numerics.arrays import Array
@@ -19,14 +22,24 @@ class Network:
 
     def __init__(self, basis: Directions, weights: Array) -> None:
         self.basis, self.weights = basis, weights
+        # Each layer is taken about an input near its rest, so that its long sums round little.
+        self._rests, x = list[tuple[Array, Array, Array]](), np.zeros((len(weights), 1))
+        for layer in basis.layers:
+            with ctx.workprec(200):
+                balls = (arb_mat(layer.tolist()) * arb_mat([*x.tolist(), [1]])).entries()
+            a, radius = np.array([[[float(b.mid())], [float(b.rad())]] for b in balls]).swapaxes(
+                0, 1
+            )
+            self._rests.append((x, a, up(radius + EPS * np.abs(a))))
+            x = _ramp(a)
 
     def __call__(self, c: Taylor) -> tuple[Taylor, float]:
         """It also gives about the seconds that this took."""
         basis, none = self.basis, np.zeros((c.error.shape[1], len(c), 0))
         x, columns, rises = c, none, [c.constant(np.ones((len(c), 1)))]
-        for layer in basis.layers:
-            a, columns = _through(layer[:, :-1], x, rises[-1], columns)
-            a = a + layer[:, -1:]
+        for layer, (rest, *there) in zip(basis.layers, self._rests, strict=True):
+            a, columns = _through(layer[:, :-1], x - rest, rises[-1], columns)
+            a = a + c.constant(*there)
             if len(rises) < len(basis.layers):
                 # By the mean value theorem, ramp(a + d) = ramp(a) + rise d. Since the rise's own
                 # slope is at most 1, this model holds it anywhere from a to a + d.
@@ -46,7 +59,7 @@ class Network:
         return slope, 6e-3 + units * c.error.shape[1] * (2e-6 + each)
 
 
-def _ramp(a: Node) -> Node:
+def _ramp(a: Any) -> Any:
     return a + np.sqrt(1 + a * a)
 
 
@@ -65,4 +78,4 @@ def _through(matrix: Array, x: Taylor, rise: Taylor, columns: Array) -> tuple[Ta
     own = up(x.error + (rise.radius() + EPS * np.abs(middle)) * _size(columns))
     columns = np.dstack([columns * middle.T[..., None], own.T[..., None] * np.eye(len(x))])
     rounding = (len(x) + 1) * EPS * (np.abs(matrix) @ _size(columns))
-    return (matrix @ Taylor(x.space, x.terms, 0 * own, x.norm)).widened(rounding), matrix @ columns
+    return (matrix @ Taylor(x.space, x.terms, 0 * own)).widened(rounding), matrix @ columns
