@@ -1,36 +1,46 @@
 """Every pair of a problem's features, on one mild pendulum, from the keys to compiled C.
 
 The plant, the cost and the rig are written a second time in plain Python, and SciPy simulates
-those. `python -m benchmarks.pairs logs` runs the pairs that hold that feature.
+those. To show that this would notice a key that kpi ignores, each is also kept from kpi on purpose.
+`python -m benchmarks.pairs logs` runs the pairs that hold that feature.
 """
 
 import ctypes
 import math
+import os
 import pickle
 import runpy
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from itertools import combinations, product
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy.integrate import odeint
+from scipy.linalg import expm, solve_continuous_are, solve_discrete_are
+from threadpoolctl import threadpool_limits
 
 import kpi
 from benchmarks import Row, show
+from kpi.numerics.cores import threads
 
 FEATURES = (
     *("definitions", "mass", "angles", "non_affine", "joint_cost", "state_limits", "set_point"),
     *("friction", "vectors", "starts", "game", "limits", "coupled", "sample_time", "delay"),
     *("outputs", "uncertainty", "logs", "function", "untraced"),
 )
+# The rest only spell the plant in another way.
+_MEANINGFUL = [f for f in FEATURES if f not in ("definitions", "vectors", "function", "untraced")]
 # The metric that shows that the verdict has looked at a feature.
 _WITNESS = {
     "state_limits": "kept_share",
@@ -44,6 +54,7 @@ _SAMPLE, _DELAY, _NOISE, _HORIZON = 0.1, 0.05, 1e-4, 12.0
 _REACH = np.array([0.5, 0.15])  # of the region
 _FASTEST, _STRONGEST = 0.2, 0.5  # the limits: the best loop without them passes both
 _FRICTION, _MOTORS, _GAMMA = 0.01, (0.9, 1.1), 2.0
+_PATIENCE = 400  # seconds for one pair
 
 
 class Pendulum:
@@ -81,8 +92,8 @@ class Pendulum:
         joint = self.has["joint_cost"] * (x[1] * du[0] + du[0] ** 4)
         return q + du @ du + self.has["coupled"] * du[0] * du[-1] + joint
 
-    def problem(self, folder: Path) -> kpi.Problem:
-        has, (rest, trim) = self.has, (float(self.rest[0]), float(self.trim[0]))
+    def problem(self, folder: Path, no_drift: bool = False) -> kpi.Problem:
+        has, rest, trim = self.has, float(self.rest[0]), float(self.trim[0])
         keys: dict[str, Any] = {"states": ["x1", "x2"], "controls": ["u1", "u2"][: self.m]}
         keys |= {"parameters": {"motor": 1}, "limits": {}}
         push = "motor*(u1 + 0.3*sin(u1))" if has["non_affine"] else "motor*u1"
@@ -95,7 +106,7 @@ class Pendulum:
         if has["definitions"]:
             keys["definitions"] = {"push": push, "speed": speed, "off": off}
             push, speed, off = "push", "speed", "off"
-        first, drift = speed + " + 0.3*u2" * has["coupled"], "0" if has["logs"] else drift
+        first, drift = speed + " + 0.3*u2" * has["coupled"], "0" if no_drift else drift
         keys["dynamics"] = {"x1": first, "x2": f"{drift} + {push}"}
         if has["mass"]:
             second = f"(1.2 + 0.5*{speed}^2)*(x2' - ({drift})) = {push}"
@@ -161,42 +172,87 @@ class Pendulum:
         path, u, late = [x], self.trim, _DELAY * self.has["delay"]
         for _ in times:
             before, u = u, step(self.read(path[-1], rng))
-            for held, span in [(before, late)] * bool(late) + [(u, _SAMPLE - late)]:
-                path.append(odeint(self._slipping, path[-1], [0, span], (held, motor))[-1])
+            assert (np.abs(u - self.trim) <= self.limit + 1e-12).all(), f"{u} is past its limit"
+            path.append(self.after(late, path[-1], before, motor))
+            path.append(self.after(_SAMPLE - late, path[-1], u, motor))
         return np.array(path)
 
+    def after(self, time: float, x: np.ndarray, u: np.ndarray, motor: float = 1) -> np.ndarray:
+        return odeint(self._slipping, x, [0, time], (u, motor))[-1] if time else x
 
-def attempt(features: Iterable[str], prove: bool = False, **settings: Any) -> str:
-    """`verified`, or `refused` or `denied` with the reason. Any fault raises."""
+    def best_gain(self) -> np.ndarray:
+        """Near rest, by SciPy's Riccati equations. A sampled loop holds the disturbance too."""
+        m, size = self.m, 2 + self.m + self.has["game"]
+        point, moves = np.r_[self.rest, self.trim, 0], 1e-4 * np.eye(size, 3 + m)
+
+        def slope(function: Callable[[np.ndarray], Any], y: np.ndarray) -> np.ndarray:
+            return (
+                np.transpose([np.subtract(function(y + d), function(y - d)) for d in moves]) / 2e-4
+            )
+
+        def price(y: np.ndarray) -> float:
+            return self.cost(y[:2], y[2:-1]) - (_GAMMA * y[-1]) ** 2
+
+        rates = slope(lambda y: self.rate(y[:2], y[2:-1], y[-1:]), point)
+        W = slope(lambda y: slope(price, y), point) / 2
+        W = (W + W.T) / 2
+        if not self.sampled:
+            A, B = np.split(rates, [2], axis=1)
+            P = solve_continuous_are(A, B, W[:2, :2], W[2:, 2:], s=W[:2, 2:])
+            return -np.linalg.solve(W[2:, 2:], B.T @ P + W[2:, :2])[:m]
+        rates = np.vstack([rates, np.zeros((size - 2, size))])
+        flows = [expm(time * _SAMPLE * rates) for time in np.arange(0.01, 1, 0.02)]
+        W, moved = np.mean([flow.T @ W @ flow for flow in flows], axis=0), expm(_SAMPLE * rates)[:2]
+        W = (W + W.T) / 2
+        P = solve_discrete_are(moved[:, :2], moved[:, 2:], W[:2, :2], W[2:, 2:], s=W[:2, 2:])
+        total = W + moved.T @ P @ moved
+        return -np.linalg.solve(total[2:, 2:], total[2:, :2])[:m]
+
+
+def attempt(features: Iterable[str], prove: bool = False, withheld: str = "") -> str:
+    """`verified`, or `refused` or `denied` with the reason. Any fault raises.
+
+    The feature ``withheld`` is true of the pendulum, but kpi is not told.
+    """
     truth = Pendulum(features)
+    stated = Pendulum(truth.has.keys() - {withheld})
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         folder = Path(name)
         try:
-            problem = truth.problem(folder)
+            problem = stated.problem(folder, no_drift=bool(truth.has["logs"]))
         except kpi.InputError as error:
             return f"refused: {error}"
-        solution = kpi.solve(problem, **(settings or _quickest(truth)))
+        solution = kpi.solve(problem, **_quickest(truth))
+        _check_law(truth, solution)
+        _check_gain(truth, solution)
         report = kpi.evaluate(solution, starts=20)
         assert str(solution) and str(report)
-        for feature in _WITNESS.keys() & +truth.has:
-            assert report.metrics[_WITNESS[feature]] is not None or not report.verified, feature
-        _check_law(truth, solution)
+        assert (report.metrics["verified_level"] is None) == truth.has["starts"], "not its starts"
+        if report.verified:
+            for feature in _WITNESS.keys() & stated.has:
+                assert report.metrics[_WITNESS[feature]] is not None, f"{feature} was not judged"
+            _check_loop(truth, solution)
+            if truth.has["uncertainty"]:
+                _check_range(solution, stated)
         _check_copies(truth, solution, folder)
         if prove:
             _check_proof(truth, solution, folder)
-    if not report.verified:
-        return f"denied: {' '.join(report.findings)}"
-    _check_loop(truth, solution)
-    return "verified"
+    return "verified" if report.verified else f"denied: {' '.join(report.findings)}"
 
 
 def _quickest(truth: Pendulum) -> dict[str, Any]:
     """The solver is not what is tried here."""
-    if not {"friction", "untraced"} & {*+truth.has}:
+    if not (truth.has["friction"] or truth.has["untraced"]):
         return {"solver": "series", "basis": {"degree": 4}}
-    plain = not {"non_affine", "joint_cost", "state_limits"} & {*+truth.has}
-    return {"basis": {"degree": 2}, "sampling": "region"} if plain else {}
+    if truth.has["untraced"] and truth.has["non_affine"]:  # a hundred calls for each state
+        return {"basis": {"degree": 2}, "tolerance": 1e-2}
+    plain = not {"non_affine", "joint_cost", "state_limits"} & truth.has.keys()
+    return (
+        {"basis": {"degree": 2 if truth.has["friction"] else 6}, "sampling": "region"}
+        if plain
+        else {}
+    )
 
 
 def _check_law(truth: Pendulum, solution: kpi.Solution) -> None:
@@ -206,18 +262,49 @@ def _check_law(truth: Pendulum, solution: kpi.Solution) -> None:
     rates = solution.problem.dynamics(x, u, w if has["game"] else None)
     assert_allclose(rates, [*map(truth.rate, x, u, w)], atol=slack)
     assert_allclose([*solution.problem.equilibrium.values()], [*truth.rest, *truth.trim], 0, slack)
-    assert (np.abs(u - truth.trim) <= truth.limit + 1e-12).all()
+    assert (np.abs(u - truth.trim) <= truth.limit + 1e-12).all(), "an input is past its limit"
     if has["angles"]:
         assert_allclose(solution.control(x - [4 * np.pi, 0]), u, atol=1e-7)
+    steps = 1e-6 * np.eye(2)
+    slopes = np.transpose([solution.value(x + d) - solution.value(x - d) for d in steps]) / 2e-6
+    if has["game"]:
+        pushes = [np.subtract(truth.rate(*y, [1]), truth.rate(*y)) for y in zip(x, u, strict=True)]
+        worst = np.sum(slopes * pushes, axis=1) / (2 * _GAMMA**2)
+        assert_allclose(w[:, 0], worst, atol=slack, err_msg="not the worst disturbance")
     if truth.sampled or has["state_limits"]:  # which both change the law on purpose
         return
     nudges = 0.01 * np.array([*product((-1, 0, 1), repeat=truth.m)])
-    for state, chosen, push in zip(x, u, w, strict=True):
-        steps = 1e-6 * np.eye(2)
-        slope = (solution.value(state + steps) - solution.value(state - steps)) / 2e-6
+    for state, chosen, push, slope in zip(x, u, w, slopes, strict=True):
         near = truth.trim + np.clip(chosen - truth.trim + nudges, -truth.limit, truth.limit)
         payoff = [truth.cost(state, a) + slope @ truth.rate(state, a, push) for a in near]
         assert payoff[len(near) // 2] <= min(payoff) + 1e-6, f"not the best input at {state}"
+
+
+def _check_gain(truth: Pendulum, solution: kpi.Solution) -> None:
+    """Near rest each input is the best one for the true state at the time when it acts."""
+    if truth.has["friction"]:  # which has no linearisation
+        return
+    late, runs = _DELAY * truth.has["delay"], []
+    for x in truth.rest + np.outer([0.05, -0.05], _REACH):
+        controller, u, run = solution.controller(), truth.trim, []
+        controller.reset(x)
+        for _ in range(20):
+            acting = truth.after(late, x, u)
+            u = controller.step(x[: 2 - truth.has["outputs"]])
+            x = truth.after(_SAMPLE - late, acting, u)
+            run.append([*acting, *u])
+        runs.append(run)
+    x, u = np.split(np.subtract(*runs), [2], axis=1)
+    best = x @ truth.best_gain().T
+    miss = np.abs(u - best).max() / np.abs(best).max()
+    assert miss < 0.02, f"near rest the input is {miss:.1%} off Riccati's"
+
+
+def _check_range(solution: kpi.Solution, stated: Pendulum) -> None:
+    """With the motor wired the wrong way round at one end, the verdict must go."""
+    wider = {"uncertainty": {"motor": [-9, 1]}} if stated.has["uncertainty"] else {}
+    solution = kpi.solve(solution.problem.replace(**wider), **_quickest(stated))
+    assert not kpi.evaluate(solution, starts=20).verified, "the range was not tried"
 
 
 def _check_copies(truth: Pendulum, solution: kpi.Solution, folder: Path) -> None:
@@ -267,7 +354,8 @@ def _refusal(call: Callable[..., Any], *arguments: Any) -> str:
 
 
 def _check_proof(truth: Pendulum, solution: kpi.Solution, folder: Path) -> None:
-    if truth.coded or truth.sampled or truth.has["uncertainty"] or truth.has["coupled"]:
+    searches = truth.has["coupled"] and not (truth.has["non_affine"] or truth.has["joint_cost"])
+    if truth.coded or truth.sampled or truth.has["uncertainty"] or searches:
         assert _refusal(kpi.prove, solution)
         return
     proof = kpi.prove(solution, effort=0.02)
@@ -289,12 +377,52 @@ def _check_loop(truth: Pendulum, solution: kpi.Solution) -> None:
             assert fastest < 1.01 * _FASTEST, f"from {x} the speed reaches {fastest}"
 
 
+class _Overdue(BaseException):
+    """No `except Exception` on the way out may swallow it."""
+
+
+def _on_one_core() -> None:
+    def overdue(*_: object) -> None:
+        raise _Overdue
+
+    os.environ["KPI_THREADS"] = "1"
+    threadpool_limits(1)
+    signal.signal(signal.SIGALRM, overdue)
+
+
+def _outcome(features: tuple[str, ...], withheld: str = "") -> str:
+    signal.alarm(_PATIENCE)
+    try:
+        said = attempt(features, not withheld, withheld)
+    except _Overdue:
+        said = f"{'unfinished' if withheld else 'fault'}: no answer in {_PATIENCE} s"
+    except Exception as error:
+        said = f"fault: {type(error).__name__}: {' '.join(str(error).split())[:200]}"
+    signal.alarm(0)
+    print(*features, f"without {withheld}" * bool(withheld), said[:70], file=sys.stderr)
+    return said
+
+
 def run(holding: Iterable[str] = ()) -> list[Row]:
     pairs = [pair for pair in combinations(FEATURES, 2) if set(holding) <= set(pair)]
-    outcomes = {pair: attempt(pair, prove=True) for pair in pairs}
-    rows = [(" with ".join(p), said, "") for p, said in outcomes.items() if said != "verified"]
-    count = f"{len(pairs) - len(rows)} of {len(pairs)} verified, and none refuted"
-    return [("Pairs of features", count, "the rest say why"), *rows]
+    with ProcessPoolExecutor(threads(), get_context("spawn"), _on_one_core) as pool:
+        tried = pool.map(_outcome, pairs)
+        controls = pool.map(_outcome, combinations(_MEANINGFUL, 1), _MEANINGFUL)
+        reasons = sorted(zip(tried, pairs, strict=True))
+        missed = [f for f, said in zip(_MEANINGFUL, controls, strict=True) if said[:5] != "fault"]
+    kinds = Counter(said.split(":")[0] for said, _ in reasons)
+    return [
+        ("Pairs that work and are verified", f"{kinds['verified']} of {len(pairs)}", ""),
+        ("Solved, and denied with a reason", str(kinds["denied"]), ""),
+        ("Refused at once", str(kinds["refused"]), ""),
+        ("Faults", str(kinds["fault"]), "0"),
+        (
+            "Features withheld from kpi unnoticed",
+            ", ".join(missed) or f"0 of {len(_MEANINGFUL)}",
+            "0",
+        ),
+        *((" with ".join(pair), said, "") for said, pair in reasons if said != "verified"),
+    ]
 
 
 if __name__ == "__main__":

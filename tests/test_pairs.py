@@ -26,6 +26,7 @@ SERIES = {"solver": "series", "basis": {"degree": 2}}
         ("untraced angles set_point limits", "verified"),
         ("set_point uncertainty", "no integral action"),
         ("state_limits uncertainty", "pass a limit on a state"),
+        ("friction untraced", "not recognised in a function that cannot be traced"),
         ("friction game", "No gain holds, because of dry friction"),
         ("function uncertainty", "refused: uncertainty: a plant given as a function"),
         ("function logs", "refused: data: a plant given as a function"),
@@ -33,6 +34,20 @@ SERIES = {"solver": "series", "basis": {"degree": 2}}
 )
 def test_features_work_together_or_say_why_not(features, outcome):
     assert outcome in attempt(features.split())
+
+
+@pytest.mark.parametrize(
+    ("features", "withheld", "noticed"),
+    [
+        ("joint_cost sample_time", "joint_cost", "off Riccati's"),
+        ("delay outputs", "delay", "off Riccati's"),
+        ("state_limits angles", "state_limits", "the speed reaches"),
+        ("uncertainty limits", "uncertainty", "the range was not tried"),
+    ],
+)
+def test_the_benchmark_notices_a_key_that_is_ignored(features, withheld, noticed):
+    with pytest.raises(AssertionError, match=noticed):
+        attempt(features.split(), withheld=withheld)
 
 
 def logged(folder, rate, low=-1.0, high=1.0):

@@ -254,3 +254,10 @@ def test_least_gamma_refuses_what_has_none():
     assert error.value.status == "not_stabilizable"
     with pytest.raises(kpi.InputError, match="no disturbances"):
         kpi.least_gamma(scalar())
+
+
+def test_v_is_judged_within_half_a_turn_where_the_law_reads_it():
+    cost = {"state": "2*(1 - cos(x))", "control": 1}
+    problem = scalar(dynamics={"x": "sin(x)/2 + u"}, angles=["x"], cost=cost, region=[0, 2 * np.pi])
+    solution = kpi.solve(problem, solver="series", basis={"degree": 8})
+    assert kpi.evaluate(solution, starts=20).metrics["residual"] < 0.1

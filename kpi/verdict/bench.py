@@ -1,6 +1,7 @@
 """`Bench`: a controller as it runs on its rig, tried on its own model or on another plant."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _DWELL = 0.5, 3  # time constants for which a start must stay at rest, with no n
 _SECONDS = 3  # of work for the starts of one loop
 _FOLLOWED = 16  # of the starts for which that is too little, so many are given as much again
 _LEAST_ROUNDS = 150, 2000  # for all starts, and for those
+# Limits on states are looked at this often, in time constants, and at most so often in a sample.
+_GLANCE, _MOST_GLANCES = 0.02, 32
 _UNSTABLE = "the equilibrium {{}} is unstable: a mode grows at rate {:.3g}"
 
 
@@ -84,7 +87,10 @@ class Bench:
     ) -> Fared:
         friction, count, slow = loop.game.friction, len(self.starts), self.yardstick.pace.slow
         dwell = _DWELL[bool(loop.noise.any() or friction)] / max(decay, slow / 10)
-        options = {"radius": radius, "dwell": dwell if decay > 1e-3 * slow else 0.0}
+        options: dict[str, Any] = {"radius": radius, "dwell": dwell if decay > 1e-3 * slow else 0.0}
+        if loop.game.guard:  # a peak may lie between two samples
+            turn = timing.sample_time * self.yardstick.pace.fast
+            options["pieces"] = int(min(np.ceil(turn / _GLANCE), _MOST_GLANCES))
         # After a reset the estimate is the equilibrium. Every fourth is another start instead.
         rng, x = np.random.default_rng(self.seed), self.answer.problem.frame.to_user(self.starts)
         memory = loop.step.memory(rng.permutation(x)) * (np.arange(count) % 4 == 3)[:, None]

@@ -86,7 +86,7 @@ def judge(answer: Answer, settings: EvaluationSettings) -> Report:
         coefficient_errors,
         history,
         answer,
-        Starts(trial.starts, fared.settled, fared.cost, linear_settled),
+        Starts(trial.starts, fared.settled, fared.cost, linear_settled, hopeless),
     )
 
 

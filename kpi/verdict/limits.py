@@ -47,19 +47,20 @@ def judge_limits(
     hopeless = seen.broken & ~failed
     outcome.metrics = {"kept_share": 1 - seen.broken.mean(), "keepable_share": 1 - hopeless.mean()}
 
-    def passing(index: int) -> str:
+    def passing(index: int) -> tuple[str, float, float]:
         assert game.guard is not None
         z, (low, high) = seen.state[index], game.guard.limits.T
         state = np.maximum(low - z, z - high).argmax()
         x, limit = (game.frame.to_user(point)[state] for point in (z, np.clip(z, low, high)))
-        return f"{problem.states[state]} reaches {x:.6g}, past its limit of {limit:.6g}"
+        return problem.states[state], x, limit
 
     if failed.any():
         order = np.flatnonzero(failed)[np.argsort(-seen.depth[failed])]
+        name, x, limit = passing(order[0])
         text = (
             f"{failed.sum()} of {len(starts)} starts break a limit that another input keeps. From "
-            f"{{}}, {passing(order[0])}. Give the controller a tighter limit than the real one, "
-            "widen the controls' limits, or shrink the region."
+            f"{{}}, {name} reaches {x:.6g}, past its limit of {limit:.6g}. Give the controller a "
+            "tighter limit than the real one, widen the controls' limits, or shrink the region."
         )
         outcome.fail("limits", text, starts[order])
     if hopeless.all():
@@ -70,18 +71,19 @@ def judge_limits(
         inside = hopeless & (seen.time > 0)
         index = int(np.where(inside if inside.any() else hopeless, seen.depth, -np.inf).argmax())
         where = point_text(problem.states, game.frame.to_user(starts[index]))
+        name, _, limit = passing(index)
         outcome.notes.append(
             f"From {hopeless.sum()} of {len(starts)} starts no input was found that keeps the "
-            f"limits. From {where}, for one, {passing(index)}. That is no failure of the "
-            "controller, and the other checks leave these starts out."
+            f"limits. From {where}, for one, {name} passes {limit:.6g}. That is no failure of "
+            "the controller, and the other checks leave these starts out."
         )
     return outcome, hopeless
 
 
 def breaches(loop: Loop, starts: Array, pace: Pace) -> Breaches:
     guard, n = loop.game.guard, loop.game.n
-    paths = loop.rollout(starts, pace, record=True).flow.paths
-    assert guard is not None and paths is not None
+    paths = loop.rollout(starts, pace, record=True).paths
+    assert guard is not None
     start, time, z = paths.start, paths.time, paths.values[:, :n]
     # A peak lies between two points.
     heading, (low, high) = np.sign(loop.motion(z).velocity), guard.limits.T
@@ -100,8 +102,7 @@ def breaches(loop: Loop, starts: Array, pace: Pace) -> Breaches:
             longest_step=step / 30,
             max_rounds=60,
             record=True,
-        ).flow.paths
-        assert fine is not None
+        ).paths
         start, time = (
             np.r_[start, start[turns][fine.start]],
             np.r_[time, time[turns][fine.start] + fine.time],

@@ -64,6 +64,7 @@ class Starts:
     settled: NDArray[np.bool_]
     cost: Array
     linear_settled: NDArray[np.bool_]
+    hopeless: Array  # further starts, from which no input was found to keep the limits on states
 
 
 @dataclass(frozen=True, repr=False)

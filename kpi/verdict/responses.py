@@ -69,8 +69,7 @@ def responses(
                 horizon=horizon,
                 longest_step=horizon / 120,
                 record=True,
-            ).flow.paths
-            assert paths is not None
+            ).paths
             z = paths.values[:, : game.n]
             u, w = np.split(loop.motion(z).inputs, [game.m], axis=1)
             found.append(

@@ -8,9 +8,6 @@ from kpi.problem.model import Model
 from kpi.problem.names import point_text
 from kpi.verdict.outcome import Outcome
 
-_TRIES = 60  # other controls, against the worst disturbance
-_GAIN = 1e-3  # the share of the running cost that one of them must save
-
 
 def judge_replies(problem: Model, loop: Loop, z: Array, rng: np.random.Generator) -> Outcome:
     endless, unsaddled = _flaws(loop, z, rng)
@@ -48,24 +45,12 @@ def _flaws(loop: Loop, z: Array, rng: np.random.Generator) -> tuple[dict[int, Ar
     slope = loop.slope(z)
     best, payoff = game.reply.compiled(z, slope)[0], game.payoff.compiled
     level, endless = payoff(z, slope, best)[:, 0], {}
-
-    def change(columns: slice, inputs: Array) -> Array:
-        moved = best.copy()
-        moved[:, columns] = inputs
-        return payoff(z, slope, moved)[:, 0] - level
-
     ends = np.hstack([player.farthest for player in game.players])
     limits = np.hstack([player.span(np.inf) for player in game.players])
     for (side, j), end in np.ndenumerate(ends):
         if np.isinf(limits[side, j]):
-            gains = change(slice(j, j + 1), end) * (-1 if j < m else 1) > 0
+            moved = np.where(np.arange(best.shape[1]) == j, end, best)
+            gains = (payoff(z, slope, moved)[:, 0] - level) * (-1 if j < m else 1) > 0
             if gains.any():
                 endless[j] = z[gains]
-    unsaddled = np.zeros(len(z), dtype=bool)
-    if game.entangled:
-        player = game.players[0]
-        others = [*player.samples(_TRIES, rng), *player.usual(_TRIES, rng)]
-        size = game.running_cost.compiled(z, best * (np.arange(m + game.p) < m))[:, 0]
-        for u in others:
-            unsaddled |= change(slice(m), u) < -_GAIN * size
-    return endless, z[unsaddled]
+    return endless, z[game.unsaddled(z, slope, rng)]

@@ -94,8 +94,7 @@ def note_excursion(trial: Trial, rollout: Rollout) -> list[str]:
     if reach.max() <= _FAR:
         return []
     start = trial.starts[[reach.argmax()]]
-    paths = trial.true.rollout(start, trial.pace, record=True).flow.paths
-    assert paths is not None
+    paths = trial.true.rollout(start, trial.pace, record=True).paths
     z = paths.values[:, : trial.game.n]
     row, column = np.unravel_index(np.abs(z).argmax(), z.shape)
     name, far = trial.problem.states[column], trial.game.frame.to_user(z[row])[column]

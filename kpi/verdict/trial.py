@@ -27,7 +27,7 @@ class Trial:
         self.rng = np.random.default_rng([settings.seed, Stream.VERDICT])
         self.guesses = np.random.default_rng([settings.seed, Stream.TRAJECTORIES])
         count = 2000 + min(answer.basis.size, 5000)
-        self.points = spread(self.game.frame.box, count, self.rng)
+        self.points = self.game.frame.folded(spread(self.game.frame.box, count, self.rng))
         self.starts = draw_starts(self.problem, Stream.VERDICT, settings.starts, self.rng)
         self.pace = self.loop.pace(self.starts)
         if self.family:  # of the box, only where its paths go

@@ -14,7 +14,8 @@ _GAP = 0.02  # unless the controller's best reply to that cost would save less t
 
 def judge_value(trial: Trial) -> Outcome:
     """With no simulation."""
-    game, outcome, z = trial.game, Outcome(), np.vstack([trial.points, trial.starts])
+    game, outcome = trial.game, Outcome()
+    z = game.frame.folded(np.vstack([trial.points, trial.starts]))
     isaacs = game.isaacs(z, trial.loop.slope(z))
     size = rms(game.state_cost(trial.points)) or 1.0
     residual = rms(isaacs[: len(trial.points)]) / size

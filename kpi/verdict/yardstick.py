@@ -57,8 +57,7 @@ class Yardstick:
         return replace(runs, settled=settled)
 
     def _size_after(self, start: int, time: float) -> float:
-        paths = self.ideal.flow.paths
-        assert paths is not None
+        paths = self.ideal.paths
         first, last = np.searchsorted(paths.start, [start, start + 1])
         first += max(np.searchsorted(paths.time[first:last], time, "right") - 1, 0)
         return float(np.abs(paths.values[first:last, : self._n]).max() * self.ideal.settled[start])

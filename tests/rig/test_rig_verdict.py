@@ -242,3 +242,12 @@ def test_a_start_that_only_the_solver_saw_must_settle_too(keys):
     (finding,) = judged(solved(INTEGRATOR | family | keys)).findings
     assert finding.startswith("Among the starts that the solver was given")
     assert finding.state == pytest.approx({"x": 0.9})
+
+
+def test_a_peak_past_a_limit_between_two_samples_is_seen():
+    # Full braking from the start ends at 0.9 + 3.6/motor, well within the first sample.
+    keys = {"dynamics": {"angle": "rate", "rate": "motor*u"}, "starts": [[0.9, 0.6]]}
+    keys |= {"limits": {"u": [-0.05, 0.05], "angle": [-1, 1]}, "sample_time": 0.6}
+    assert judged(solved(PENDULUM | keys, uncertainty={"motor": [36.5, 40]})).verified
+    (finding,) = judged(solved(PENDULUM | keys, uncertainty={"motor": [35.5, 40]})).findings
+    assert "pass a limit on a state" in finding
