@@ -103,6 +103,13 @@ def test_a_law_that_calls_the_cost_function_is_refused(tmp_path):
         kpi.export(solution, tmp_path / "controller.c")
 
 
+def test_the_head_gives_each_signals_rest_and_limits(tmp_path):
+    kpi.export(kpi.Solution.load(FIXTURES / "../format_2/limited.json"), tmp_path / "controller.h")
+    head = (tmp_path / "controller.h").read_text()
+    assert "x[1]: v, 0 at rest, limited to [-0.6, 0.6]" in head
+    assert "u[0]: u, 0 at rest, limited to [-1.2, 1.2]" in head
+
+
 def test_the_head_claims_a_box_only_if_that_was_solved_for(tmp_path):
     for starts, claimed in (None, True), ([[0.5], [-0.2]], False):
         kpi.export(kpi.solve(scalar(starts=starts)), tmp_path / "controller.h")

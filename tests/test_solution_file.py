@@ -8,7 +8,7 @@ from support import SCALAR, pendulum
 
 import kpi
 from kpi.bases import KINDS, kind_of
-from kpi.solution.file import FORMAT
+from kpi.solution.file import FORMAT, from_content
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -132,6 +132,14 @@ def test_a_damaged_file_is_refused(change, words, tmp_path, monkeypatch):
     with pytest.raises(kpi.InputError, match=f"s.json: .*{words}"):
         kpi.Solution.load("s.json")
     assert not Path("made").exists()
+
+
+@pytest.mark.parametrize("key", ["coefficients", "history", "notes", "attempts"])
+def test_a_list_of_junk_is_refused_at_its_first_entry(key):
+    content = json.loads((FIXTURES / "format_2" / "tamed.json").read_bytes())
+    with pytest.raises(kpi.InputError, match=key) as caught:
+        from_content(content | {key: [[]] * 9})
+    assert "\n" not in str(caught.value)
 
 
 @pytest.mark.parametrize(

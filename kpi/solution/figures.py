@@ -23,9 +23,9 @@ from kpi.verdict.report import Report, starts_in
 CAPTIONS = {
     "coefficients": "The largest coefficients of V by iteration, with exact values dashed, and "
     "the errors by iteration.",
-    "responses": "States, controls and disturbances under the initial, linear and computed "
-    "controllers, from a start that fails or else the costliest. Dashed lines meet the computed "
-    "worst-case disturbance. A field is an image over its entries and time.",
+    "responses": "States, controls and disturbances under the linear and computed controllers, "
+    "and any initial one, from a start that fails or else the costliest. Dashed lines meet the "
+    "computed worst-case disturbance. A field is an image over its entries and time.",
     "value": "The value function with its minimum, and its error or how far it misses the Isaacs "
     "equation. States other than the first two are at the equilibrium. For a field, V against the "
     "simulated cost.",
@@ -35,6 +35,7 @@ CAPTIONS = {
 }
 _STYLES = {"initial": ("#999999", 4.0), "linear": ("#D55E00", 1.5), "computed": ("#0072B2", 1.8)}
 _MOST_TERMS = 10
+_SPAN = 1e3  # of sizes that one linear axis can show
 _MOST_PANELS = 4, 2, 2  # states, controls, disturbances
 _BANDS = 14  # between the contours of V
 _ERRORS = {
@@ -90,7 +91,8 @@ def _coefficients(solution: Answer, report: Report) -> Figure:
     final, history = solution.coefficients, solution.history
     steps = np.arange(1, len(history) + 1)
     terms = [term for term in history[-1]["coefficients"] if not term.startswith("rbf[")]
-    terms = sorted(terms, key=lambda term: -abs(final[term]))[:_MOST_TERMS]
+    sizes = dict(zip(final, np.abs(solution.vector), strict=True))  # on the scaled region
+    terms = sorted(terms, key=lambda term: -sizes[term])[:_MOST_TERMS]
     lines = []
     for term in terms:
         lines += left.plot(steps, [step["coefficients"][term] for step in history], ".-")
@@ -103,6 +105,9 @@ def _coefficients(solution: Answer, report: Report) -> Figure:
     )
     if terms:
         left.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+        weighty = [abs(final[term]) for term in terms if sizes[term] > sizes[terms[0]] / _SPAN]
+        if weighty and max(weighty) > _SPAN * min(weighty):  # as the states' units can make them
+            left.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(weighty))))
         left.set_title(shown + " (exact: dashed)" * bool(report.coefficient_errors))
     else:  # a basis whose coefficients say nothing one by one
         left.semilogy(steps, [max(step["change"], 1e-17) for step in history], ".-")
@@ -127,12 +132,14 @@ def _responses(solution: Answer, report: Report) -> Figure:
         for (kind, names), most in zip(groups.items(), _MOST_PANELS, strict=True)
         for index, name in enumerate(names[:most])
     ]
+    own_start = solution.settings.get("initial_control")  # or else that is the linear design
+    responses = [r for r in report.responses if own_start or r.controller != "initial"]
     figure = Figure(figsize=(8, 0.9 + 1.6 * len(panels)), layout="constrained")
     for axes, (kind, index, name) in zip(
         figure.subplots(len(panels), sharex=True), panels, strict=True
     ):
         ours = []
-        for response in report.responses:
+        for response in responses:
             if kind == "disturbances" and not response.adversary:
                 continue
             colour, width = _STYLES[response.controller]
@@ -155,7 +162,7 @@ def _responses(solution: Answer, report: Report) -> Figure:
         axes.set_ylabel(name)
         axes.grid(alpha=0.25)
     axes.set_xlabel("time")
-    shown = {response.controller: _STYLES[response.controller] for response in report.responses}
+    shown = {response.controller: _STYLES[response.controller] for response in responses}
     key = [Line2D([], [], color=c, linewidth=w, label=name) for name, (c, w) in shown.items()]
     if problem.game.p:
         key.append(Line2D([], [], color="black", linestyle="--", label="worst disturbance"))
@@ -234,12 +241,14 @@ def _value(solution: Answer) -> Figure:
 def _region(solution: Answer, report: Report) -> Figure:
     figure, left, right = _pair()
     problem, starts, level = solution.problem, starts_in(report), report.metrics["verified_level"]
-    x = problem.frame.to_user(starts.z)
+    x, hopeless = map(problem.frame.to_user, (starts.z, starts.hopeless))
     height: Callable[[Array], Array] = solution.value if x.shape[1] == 1 else lambda x: x[:, 1]
     sides = (left, "Computed", starts.settled), (right, "Linear design", starts.linear_settled)
     for axes, name, settled in sides:
         axes.plot(x[settled, 0], height(x)[settled], ".", color="#0072B2", label="settles")
         axes.plot(x[~settled, 0], height(x)[~settled], "x", color="#D55E00", label="does not")
+        if len(hopeless):
+            axes.plot(hopeless[:, 0], height(hopeless), "k+", label="no input keeps the limits")
         axes.set(title=f"{name}: {settled.sum()} of {len(x)} settle", xlabel=problem.states[0])
         axes.set_ylabel(problem.states[1] if x.shape[1] > 1 else "V")
         axes.locator_params(axis="x", nbins=5)
@@ -254,7 +263,7 @@ def _region(solution: Answer, report: Report) -> Figure:
             left.contourf(*grid, value, [value.min(), level], colors="#009E73", alpha=0.2)
         label = f"checks hold (V < {level:.3g})"
         key.append(Line2D([], [], color="#009E73", alpha=0.2, linewidth=10, label=label))
-    figure.legend(handles=key, loc="outside lower center", ncols=3)
+    figure.legend(handles=key, loc="outside lower center", ncols=4)
     if x.shape[1] > 2:
         cut = "; the level set is cut at the equilibrium" * bool(level)
         figure.suptitle(f"Starts are projected{cut}")

@@ -19,10 +19,11 @@ from kpi.solvers.settings import Settings, resolve
 
 FORMAT = 2  # which adds to format 1, and changes nothing of it
 _DEVIATION = re.compile(r"\(([^ ()]+) [-+] [0-9.e+-]+\)")  # in a term's name, as (x - 0.5)
-
+# An error for each entry of a long list of junk would take gigabytes, so the first ends the check.
+_Numbers = Annotated[list[FiniteFloat], Field(fail_fast=True)]
 # By name and in the user's units, or for a grid in its order.
 Coefficients = Annotated[
-    Annotated[dict[str, FiniteFloat], Tag("named")] | Annotated[list[FiniteFloat], Tag("listed")],
+    Annotated[dict[str, FiniteFloat], Tag("named")] | Annotated[_Numbers, Tag("listed")],
     Discriminator(lambda value: "listed" if isinstance(value, list) else "named"),
 ]
 
@@ -30,15 +31,15 @@ Coefficients = Annotated[
 class Step(Keys):
     change: FiniteFloat
     residual: FiniteFloat
-    coefficients: list[FiniteFloat]  # in the order of the basis; none for a grid
+    coefficients: _Numbers  # in the order of the basis; none for a grid
 
 
 class Result(Keys):
     coefficients: Coefficients
-    history: Annotated[list[Step], Field(min_length=1)]
+    history: Annotated[list[Step], Field(min_length=1, fail_fast=True)]
     settings: dict[str, Any]
-    notes: list[str]
-    attempts: list[dict[str, Any]]
+    notes: Annotated[list[str], Field(fail_fast=True)]
+    attempts: Annotated[list[dict[str, Any]], Field(fail_fast=True)]
 
 
 class _File(Result):

@@ -2,37 +2,57 @@
 
 import textwrap
 
+import numpy as np
+
+from kpi.numerics.arrays import Array
+from kpi.problem.model import Model
 from kpi.solution.answer import Answer
 from kpi.verdict.margins import margins
 
 
 def about(solution: Answer, step: str, control: str) -> list[str]:
     """Lines of plain ASCII for the head of the file, whose two calls have these names."""
-    problem, rig = solution.problem, solution.problem.rig
-    lines = ["A controller written by kpi. Export again rather than editing it."]
-    lines += ["Exporting checks nothing. The verdict is in kpi.evaluate, or in metrics.json.", ""]
-    for index, (name, (low, high)) in enumerate(problem.region.items()):
-        reach = f", solved for starts in [{low:g}, {high:g}]" * (problem.starts is None)
-        lines.append(f"x[{index}]: {name}{reach}")
-    if rig.observed:
-        for index, (name, noise) in enumerate(zip(rig.outputs, rig.noise, strict=True)):
-            lines.append(f"y[{index}]: {name}" + f", with noise of {noise:g}" * bool(noise))
-    else:
-        lines.append("y: the same as x")
-    lines += [f"u[{index}]: {name}" for index, name in enumerate(problem.controls)]
+    problem = solution.problem
+    lines = [
+        "A controller written by kpi. Export again rather than editing it.",
+        "Exporting checks nothing. The verdict is in kpi.evaluate, or in metrics.json.",
+        "",
+        *_signals(problem),
+    ]
     notes = [f"Note: {note}" for note in solution.notes]
     if problem.starts is not None:
         notes.insert(0, "It was solved for states like the problem's starts, and for no box.")
+    if problem.learned is not None:
+        notes.insert(0, "Its model of the plant was learned from logs.")
     for paragraph in [*_use(solution, step, control), margins(solution).text(), *notes]:
         lines += ["", *textwrap.wrap(paragraph, 90)]
     # Nothing from a solution file may end the comment that it stands in.
-    allowed = " ,.:;%()[]=+-_'^<>"
+    allowed = " ,.:;%()[]{}=+-_'^<>"
     return [
         "".join(c if c.isalnum() or c in allowed else " " for c in line)
         .encode("ascii", "xmlcharrefreplace")
         .decode()
         for line in lines
     ]
+
+
+def _signals(problem: Model) -> list[str]:
+    rig, rest, lines = problem.rig, problem.equilibrium, []
+
+    def signal(name: str, limits: Array) -> str:
+        limited = ", limited to [{:g}, {:g}]".format(*limits) * bool(np.isfinite(limits).any())
+        return f"{name}, {rest[name]:g} at rest{limited}"
+
+    for index, (name, (low, high)) in enumerate(problem.region.items()):
+        reach = f", solved for starts in [{low:g}, {high:g}]" * (problem.starts is None)
+        lines.append(f"x[{index}]: {signal(name, problem.state_limits[index])}{reach}")
+    if rig.observed:
+        for index, (name, noise) in enumerate(zip(rig.outputs, rig.noise, strict=True)):
+            lines.append(f"y[{index}]: {name}" + f", with noise of {noise:g}" * bool(noise))
+    else:
+        lines.append("y: the same as x")
+    controls = map(signal, problem.controls, problem.limits)
+    return lines + [f"u[{index}]: {text}" for index, text in enumerate(controls)]
 
 
 def _use(solution: Answer, step: str, control: str) -> list[str]:
