@@ -271,18 +271,21 @@ def _check_law(truth: Pendulum, solution: kpi.Solution) -> None:
         pushes = [np.subtract(truth.rate(*y, [1]), truth.rate(*y)) for y in zip(x, u, strict=True)]
         worst = np.sum(slopes * pushes, axis=1) / (2 * _GAMMA**2)
         assert_allclose(w[:, 0], worst, atol=slack, err_msg="not the worst disturbance")
-    if truth.sampled or has["state_limits"]:  # which both change the law on purpose
+    if has["state_limits"]:  # whose guard changes the law on purpose
         return
-    nudges = 0.01 * np.array([*product((-1, 0, 1), repeat=truth.m)])
+    nudges, best = 0.01 * np.array([*product((-1, 0, 1), repeat=truth.m)]), []
     for state, chosen, push, slope in zip(x, u, w, slopes, strict=True):
         near = truth.trim + np.clip(chosen - truth.trim + nudges, -truth.limit, truth.limit)
         payoff = [truth.cost(state, a) + slope @ truth.rate(state, a, push) for a in near]
-        assert payoff[len(near) // 2] <= min(payoff) + 1e-6, f"not the best input at {state}"
+        best.append(payoff[len(near) // 2] <= min(payoff) + 1e-6)
+    assert all(best) != truth.sampled, "the best reply is the law unless it is held, and only then"
 
 
 def _check_gain(truth: Pendulum, solution: kpi.Solution) -> None:
     """Near rest each input is the best one for the true state at the time when it acts."""
-    if truth.has["friction"]:  # which has no linearisation
+    if truth.has["friction"]:  # which has no linearisation, but a delay still calls for memory
+        step, y = solution.controller().step, truth.states(2)[0, : 2 - truth.has["outputs"]]
+        assert step(y)[0] != step(y)[0] or not truth.has["delay"], "it keeps no memory"
         return
     late, runs = _DELAY * truth.has["delay"], []
     for x in truth.rest + np.outer([0.05, -0.05], _REACH):
