@@ -170,11 +170,13 @@ def test_a_malformed_proof_is_refused(oscillator, place, value, tmp_path):
 def test_other_files_are_refused(oscillator, tmp_path):
     oscillator[0].save(tmp_path / "solution.json")
     (tmp_path / "deep.json").write_text("[" * 100_000)
+    (tmp_path / "twice.json").write_text('{"claims": {"share": 1},' + oscillator[2].read_text()[1:])
     with (tmp_path / "huge.json").open("wb") as sparse:
         sparse.truncate(10**9)
     messages = {
         "solution": "not a proof",
         "deep": "damaged",
+        "twice": "given twice",
         "huge": "limit",
         "no": "cannot be read",
     }

@@ -133,7 +133,7 @@ def read(path: Path) -> tuple[Certificate, list[list[float]]]:
     try:
         caps.refuse_past(_BYTES, path.stat().st_size, "its size in bytes", "It is no proof.")
         with path.open("rb") as stream:
-            content = json.loads(stream.read(_BYTES))
+            content = json.loads(stream.read(_BYTES), object_pairs_hook=_each_key_once)
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
     except InputError:
@@ -175,6 +175,13 @@ def read(path: Path) -> tuple[Certificate, list[list[float]]]:
         share = certificate.gain_share or 0
         require(abs(share - claims.gain_share) < slack, "the gain's share is not the one claimed")
     return certificate, claims.starts
+
+
+def _each_key_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Or a reader might see one claim, and the checker another."""
+    if len(content := dict(pairs)) < len(pairs):
+        raise ValueError("a key is given twice")
+    return content
 
 
 def _refuse_files(solution: Any) -> None:
