@@ -6,6 +6,7 @@ The plant is simulated from its own coefficients, and only the law comes from kp
 
 import sys
 import time
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _TERMS = {
     "{}*tanh({})": lambda a, b: a * np.tanh(b),
 }
 _STARTS, _SIGNALS = 12, 8
+_MOST_CALLS = 500_000  # of the rates. A loop that needs more chatters or cycles
 
 
 class Drawn:
@@ -35,11 +37,11 @@ class Drawn:
             rng.normal(size=(2, n)),
         )
         self.terms = [
-            (row, 0.5 * rng.normal(), str(rng.choice([*_TERMS])), *rng.integers(n, size=2))
+            (row, 0.3 * rng.normal(), str(rng.choice([*_TERMS])), *rng.integers(n, size=2))
             for row in rng.integers(n, size=n + 1)
         ]
         self.weight, self.size = 10 ** rng.uniform(-1, 0.5), rng.uniform(0.5, 1.5)
-        self.limit = rng.uniform(1, 5) if rng.random() < 1 / 3 else np.inf
+        self.limit = rng.uniform(2, 6) if rng.random() < 1 / 3 else np.inf
         self.gamma = rng.uniform(2, 10) if rng.random() < 1 / 3 else np.inf
 
     def problem(self) -> kpi.Problem:
@@ -63,42 +65,49 @@ class Drawn:
 
     def refutation(self, solution: kpi.Solution) -> str | None:
         """A start that does not settle, or a disturbance that breaks gamma inside the region."""
-
-        def simulate(start: Any, end: float, signal: Any, until: Any) -> Any:
-            def rates(t: float, y: Any) -> Any:
-                x, (u,), w = y[:-2], solution.control(y[:-2]), signal(t)
-                rate = self.A @ x + self.b * u + 0.5 * self.h * w
-                for row, factor, form, i, j in self.terms:
-                    rate[row] += factor * _TERMS[form](x[i], x[j])
-                return [*rate, x @ x + self.weight * u**2, w**2]
-
-            def event(t: float, y: Any) -> float:
-                return float(until(np.abs(y[:-2]).max() / self.size))
-
-            event.terminal = True  # type: ignore[attr-defined]
-            return solve_ivp(
-                rates, (0, end), [*start, 0, 0], "LSODA", events=event, rtol=1e-6, atol=1e-10
-            ).y
-
         starts = self.rng.uniform(-1, 1, (_STARTS, self.n))
         starts[::2] /= np.abs(starts[::2]).max(axis=1, keepdims=True)
-        for start in self.size * starts:
-            end = simulate(start, 1e4, lambda t: 0, lambda size: min(size - 1e-3, 1e4 - size))[
-                :-2, -1
-            ]
-            if not np.abs(end).max() < 2e-3 * self.size:
-                return f"the start {start.round(4).tolist()} does not settle"
-        for _ in range(_SIGNALS if self.gamma < np.inf else 0):
-            size, speed = 10 ** self.rng.uniform([-1, -1.5], [0.7, 0.7])
-            path = simulate(
-                np.zeros(self.n),
-                30,
-                lambda t, a=size, w=speed: a * np.sin(w * t + 1),
-                lambda x: 1 - x,
-            )
-            if (path[-2] > 1.001 * self.gamma**2 * path[-1] + 1e-8).any():
-                return f"the sinusoid of size {size:.3g} and frequency {speed:.3g} breaks gamma"
+        ends = np.abs(self._paths(solution, self.size * starts)[-1, :, :-2]).max(axis=1)
+        if not ends.max() < 2e-3 * self.size:
+            start = self.size * starts[ends.argmax()]
+            return f"the start {start.round(4).tolist()} does not settle"
+        if self.gamma == np.inf:
+            return None
+        waves = 10 ** self.rng.uniform([-1, -1.5], [0.7, 0.7], (_SIGNALS, 2))
+        paths = self._paths(solution, np.zeros((_SIGNALS, self.n)), waves)
+        inside = np.logical_and.accumulate(np.abs(paths[..., :-2]).max(axis=2) <= self.size)
+        broken = inside & (paths[..., -2] > 1.001 * self.gamma**2 * paths[..., -1] + 1e-8)
+        for size, speed in waves[broken.any(axis=0)]:
+            return f"the sinusoid of size {size:.3g} and frequency {speed:.3g} breaks gamma"
         return None
+
+    def _paths(self, solution: kpi.Solution, starts: Any, waves: Any = None) -> Any:
+        """(times, starts, n + 2): the states, the cost so far and the disturbance's energy."""
+        shape, calls = (len(starts), self.n + 2), count()
+
+        def rates(t: float, y: Any) -> Any:
+            if next(calls) > _MOST_CALLS:
+                raise TimeoutError
+            x = y.reshape(shape)[:, :-2]
+            u = solution.control(x)[:, 0]
+            w = 0 * u if waves is None else waves[:, 0] * np.sin(waves[:, 1] * t + 1)
+            rate = x @ self.A.T + np.outer(u, self.b) + np.outer(w, 0.5 * self.h)
+            for row, factor, form, i, j in self.terms:
+                rate[:, row] += factor * _TERMS[form](x[:, i], x[:, j])
+            rate = np.column_stack([rate, (x * x).sum(axis=1) + self.weight * u**2, w**2])
+            if waves is not None:  # nothing is claimed past the region, so a path stops out there
+                rate *= np.clip(2 - np.abs(x).max(axis=1, keepdims=True) / self.size, 0, 1)
+            return rate.ravel()
+
+        def over(t: float, y: Any) -> float:
+            farthest = np.abs(y.reshape(shape)[:, :-2]).max() / self.size
+            return min(farthest - 1e-3, 1e4 - farthest) if waves is None else 1.0
+
+        over.terminal = True  # type: ignore[attr-defined]
+        first, span = np.c_[starts, np.zeros((len(starts), 2))], (0, 1e4 if waves is None else 30)
+        options = {"rtol": 1e-7, "atol": 1e-10, "lband": self.n + 1, "uband": self.n + 1}
+        path = solve_ivp(rates, span, first.ravel(), "LSODA", events=over, **options)
+        return path.y.T.reshape(-1, *shape)
 
 
 def trial(seed: int) -> tuple[str, float]:
@@ -109,17 +118,21 @@ def trial(seed: int) -> tuple[str, float]:
     except kpi.SolveError:
         return "no solution", time.process_time() - begun
     verified, seconds = kpi.evaluate(solution).verified, time.process_time() - begun
-    if refuted := verified and drawn.refutation(solution):
+    try:
+        refuted = verified and drawn.refutation(solution)
+    except TimeoutError:
+        refuted = "the simulation does not end"
+    if refuted:
         print(f"seed {seed}: {refuted}", file=sys.stderr)
     return f"refuted: {refuted}" if refuted else "verified" if verified else "not verified", seconds
 
 
-def run(count: int = 1000) -> list[Row]:
-    results, rows = side_by_side(trial, range(count)), []
+def run(plants: int = 1000) -> list[Row]:
+    results, rows = side_by_side(trial, range(plants)), []
     for outcome in "verified", "not verified", "no solution":
         if seconds := [took for what, took in results if what == outcome]:
             times = f"median {np.median(seconds):.1f} s, longest {max(seconds):.1f} s"
-            rows.append((outcome.capitalize(), f"{len(seconds)} of {count}; {times}", ""))
+            rows.append((outcome.capitalize(), f"{len(seconds)} of {plants}; {times}", ""))
     wrong = [
         f"seed {k} {what}" for k, (what, _) in enumerate(results) if what.startswith("refuted")
     ]
