@@ -1,6 +1,7 @@
 """Published costs of the hard plants, and a simulation that shares no integrator with kpi."""
 
 from collections.abc import Callable, Sequence
+from itertools import count
 from math import radians
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import kpi
 from kpi.verdict.responses import reference_loops
 
 PROBLEMS = Path(__file__).parents[1] / "config" / "problems"
+_MOST_CALLS = 300_000  # of the rates. A loop that needs more chatters, as at an angle's cut
 
 
 class Case(NamedTuple):
@@ -57,7 +59,11 @@ def simulated_cost(
     frame, cost = problem._model.frame, problem._model.running_cost
     scale = np.ptp([*problem.region.values()], axis=1)
 
+    calls = count()
+
     def rate(time: float, y: Any) -> Any:
+        if next(calls) > _MOST_CALLS:
+            raise TimeoutError
         x, u = y[:-1], control(y[:-1])
         return [*problem.dynamics(x, u), cost(x[None], u[None])[0, 0]]
 
@@ -69,7 +75,10 @@ def simulated_cost(
 
     between_bounds.terminal = True  # type: ignore[attr-defined]
     atol = 1e-12 * np.r_[scale, 1]
-    path = solve_ivp(
-        rate, (0, 500), [*start, 0], "LSODA", events=between_bounds, rtol=1e-9, atol=atol
-    )
+    try:
+        path = solve_ivp(
+            rate, (0, 500), [*start, 0], "LSODA", events=between_bounds, rtol=1e-9, atol=atol
+        )
+    except TimeoutError:
+        return np.inf
     return float(path.y[-1, -1]) if distance(path.y[:, -1]) < 1e-4 else np.inf
