@@ -7,7 +7,6 @@ those. To show that this would notice a key that kpi ignores, each is also kept 
 
 import ctypes
 import math
-import os
 import pickle
 import runpy
 import shutil
@@ -18,9 +17,7 @@ import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
 from itertools import combinations, product
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +25,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.integrate import odeint
 from scipy.linalg import expm, solve_continuous_are, solve_discrete_are
-from threadpoolctl import threadpool_limits
 
 import kpi
-from benchmarks import Row, show
-from kpi.numerics.cores import threads
+from benchmarks import Row, show, side_by_side
 
 FEATURES = (
     *("definitions", "mass", "angles", "non_affine", "joint_cost", "state_limits", "set_point"),
@@ -384,16 +379,12 @@ class _Overdue(BaseException):
     """No `except Exception` on the way out may swallow it."""
 
 
-def _on_one_core() -> None:
-    def overdue(*_: object) -> None:
-        raise _Overdue
-
-    os.environ["KPI_THREADS"] = "1"
-    threadpool_limits(1)
-    signal.signal(signal.SIGALRM, overdue)
+def _overdue(*_: object) -> None:
+    raise _Overdue
 
 
 def _outcome(features: tuple[str, ...], withheld: str = "") -> str:
+    signal.signal(signal.SIGALRM, _overdue)
     signal.alarm(_PATIENCE)
     try:
         said = attempt(features, not withheld, withheld)
@@ -408,11 +399,9 @@ def _outcome(features: tuple[str, ...], withheld: str = "") -> str:
 
 def run(holding: Iterable[str] = ()) -> list[Row]:
     pairs = [pair for pair in combinations(FEATURES, 2) if set(holding) <= set(pair)]
-    with ProcessPoolExecutor(threads(), get_context("spawn"), _on_one_core) as pool:
-        tried = pool.map(_outcome, pairs)
-        controls = pool.map(_outcome, combinations(_MEANINGFUL, 1), _MEANINGFUL)
-        reasons = sorted(zip(tried, pairs, strict=True))
-        missed = [f for f, said in zip(_MEANINGFUL, controls, strict=True) if said[:5] != "fault"]
+    reasons = sorted(zip(side_by_side(_outcome, pairs), pairs, strict=True))
+    controls = side_by_side(_outcome, combinations(_MEANINGFUL, 1), _MEANINGFUL)
+    missed = [f for f, said in zip(_MEANINGFUL, controls, strict=True) if said[:5] != "fault"]
     kinds = Counter(said.split(":")[0] for said, _ in reasons)
     return [
         ("Pairs that work and are verified", f"{kinds['verified']} of {len(pairs)}", ""),
