@@ -256,3 +256,22 @@ def test_covered_starts_keep_a_limit_that_others_reach_later():
     path = solve_ivp(rate, (0, 5), starts.T.ravel(), max_step=0.01)
     fastest, covered = np.abs(path.y[300:]).max(axis=1), proof.covers(starts)
     assert (fastest > 1).mean() > 0.2 and 0.9 < fastest[covered].max() < 1
+
+
+def test_a_set_is_fitted_among_four_states():
+    """Near rest a fit can fail in a cone too thin for samples, or seem to fail by the 1e-8."""
+    dynamics = {
+        "x": "1e-8 - 1.08*x - 0.56*y + 0.97*z - 0.24*p + 1.32*u - 0.75*sin(2*p)*y + 0.45*x*abs(x)",
+        "y": "1.22*x + 0.09*y + z + 2.37*p + 0.27*u - 0.11*sin(2*z)*z - 0.31*sin(2*y)*p",
+        "z": "-1.83*x - 0.11*y + 0.65*z - 1.07*p - 1.53*u - 0.97*(exp(x) - 1 - x) + 0.48*p^3",
+        "p": "-0.74*x + 0.48*y - 0.08*z - 1.25*p - 0.89*u + 0.71*z*abs(z) + 0.14*(exp(p) - 1 - p)",
+    }
+    problem = kpi.Problem(
+        states=[*dynamics],
+        controls=["u"],
+        dynamics=dynamics,
+        cost={"state": 1, "control": 1},
+        equilibrium=dict.fromkeys("xyzpu", 0),
+        region=[-0.5, 0.5],
+    )
+    assert kpi.prove(solved(problem), effort=0.1).share > 0.9

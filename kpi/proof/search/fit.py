@@ -18,9 +18,12 @@ from kpi.proof.checker.system import System
 _ROOM = 1.4  # the cube, over the farthest that the paths go
 _INSIDE, _OUTSIDE = 0.85, 1.1  # what W is asked to stay below at a start, and above outside
 _PULL = 0.02  # the weight of a start, against 1 for a point where W must fall
-_THINNEST = 0.004  # margin by which W is asked to fall, as a share of a brisk rate
+# W is asked to fall by each of these shares of a brisk rate. The first keeps a fit from failing.
+# The second is had where it can be, since a thin margin takes many boxes to prove.
+_MARGINS = np.array([0.004, 0.08])
+_THIN = 0.016  # a hunted point with less margin is added
 _RIDGE = 1e-3, 1.0  # among many states, samples are too sparse to hold a polynomial down alone
-_ROUNDS = 7
+_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Fitter:
         below = range(1, degree)
         self.raised = np.hstack([raised(self.n, d).T + self.space.count(d) for d in below])
         self.power = np.hstack([level(self.n, d).exponents.T + 1.0 for d in below])
-        self.margin, self.pull, self.work = 0.0, _PULL, 0.0
+        self.pull, self.work = _PULL, 0.0
 
     def fit(self, scored: Array) -> Fit:
         shape, n, count = self.shape, self.n, len(self.space.degrees)
@@ -72,8 +75,6 @@ class Fitter:
         near = self._some(paths, 1000) * 10 ** self.rng.uniform(-2.5, -0.5, (1000, 1))
         directions = self.rng.normal(size=(1000, n))
         near = np.vstack([near, directions * np.sqrt(self.size / n) * 1e-3])
-        slack = -self._measure(w, near[-1000:])[1]
-        self.margin = float(np.clip(0.4 * np.quantile(slack, 0.01), _THINNEST, 0.08))
         falling = np.vstack([near, self._some(paths, 3000 + 10 * count)])
         outside = np.vstack([self._some(shape.lost @ self.to_y, 500), self._rim(500 + 10 * count)])
         either, scored = np.empty((0, n)), scored @ self.to_y
@@ -89,7 +90,7 @@ class Fitter:
                 break
             if top < 0.1:  # the starts are asking for too much
                 self.pull *= 0.3
-            short = (value < _OUTSIDE) & ((rate > -self.margin / 2) | bad)
+            short = (value < _OUTSIDE) & ((rate > -_THIN) | bad)
             barred = self._barred(y)
             outside = np.vstack([outside, self._some(y[short & barred], 500)])
             either = np.vstack([either, self._some(y[short & ~barred], 1500)])
@@ -104,8 +105,21 @@ class Fitter:
         return rows[self.rng.choice(len(rows), count, replace=len(rows) < count)]
 
     def _rim(self, count: int) -> Array:
+        """On the cube's faces, edges and corners. A polynomial is freest to dip at the last."""
         y = self.rng.normal(size=(count, self.n))
-        return y / np.abs(y).max(axis=1, keepdims=True)
+        stretch = np.maximum(self.rng.uniform(-3, 4, (count, 1)), 1) ** 2
+        return (stretch * y / np.abs(y).max(axis=1, keepdims=True)).clip(-1, 1)
+
+    def _weakest(self, w: Array, count: int) -> Array:
+        """Along the line on which W falls least near rest. Samples miss a thin cone about it."""
+        n, radius = self.n, np.sqrt(self.size)
+        y = 1e-3 * radius * (np.eye(n) + np.eye(n)[:, None]).reshape(-1, n)
+        y = np.vstack([y, -y])  # so that odd terms cancel
+        sums = (self._measure(w, y)[1] * self._motion(y)[2]).reshape(2, n, n).sum(axis=0)
+        form = sums - (sums.diagonal() + sums.diagonal()[:, None]) / 4
+        direction = np.linalg.eigh(np.nan_to_num(form))[1][:, -1]
+        lengths = radius * np.geomspace(1e-3, 0.1, count // 2)
+        return np.outer(np.r_[lengths, -lengths], direction)
 
     def _barred(self, y: Array) -> Array:
         x, (low, high) = self.system.frame.to_user(y @ self.frame.T), self.system.limits.T
@@ -140,14 +154,17 @@ class Fitter:
             [
                 rng.uniform(-1, 1, (count // 2, self.n)),
                 self._rim(count // 2),
-                self._rim(count) * rng.uniform(0, 1, (count, 1)) ** 3,
+                self._weakest(w, 100),
+                self._rim(count) * rng.uniform(0.1, 1, (count, 1)) ** 3,
                 self._some(paths, count) + spread * rng.normal(size=(count, self.n)),
             ]
         ).clip(-1, 1)
         value, rate = self._measure(w, y)
 
         def badness(y: Array, value: Array, rate: Array) -> Array:
-            return np.minimum(np.where(self._barred(y), 1, rate + self.margin), _OUTSIDE - value)
+            """A point seeks a failure, and then the lowest W at which there is one."""
+            fails = self._barred(y) | (rate > 0)
+            return np.minimum(np.where(fails, np.inf, rate), _OUTSIDE - value)
 
         worst = np.argsort(-badness(y, value, rate))[:3000:3]
         found = [y[worst], value[worst], rate[worst]]
@@ -172,18 +189,20 @@ class Fitter:
             lower = values.T[1 : 1 + self.raised.shape[1]] * self.power[j][:, None]
             along[:, self.raised[j]] += lower * fields[:, :, j].T[:, None]
         along, free = along.mT, np.arange(len(y)) >= len(falling)
-        scale = 0.1 / self.margin / brisk
         low = self.size / dots(y, y)  # W times this is about 1 for a round W
+        dear = np.maximum(low, 1)  # to lift W near rest is to change it greatly
         ridge = 1e-6 * (np.mean(values**2, axis=0) + 1e-3 * np.mean(outside**2, axis=0)) * len(y)
         ridge = _RIDGE[self.n > 4] * ridge + 1e-12
 
-        def hinges(w: Array) -> tuple[float, list[Array], Array]:
+        def hinges(w: Array) -> tuple[float, list[Array], Array, Array]:
             value, pulls = values @ w, along @ w
-            rate = (pulls[0] + np.square(pulls[1:]).sum(axis=0) + cost) * scale + 0.1
-            high = free & (_OUTSIDE - value < rate)
+            rate = (pulls[0] + np.square(pulls[1:]).sum(axis=0) + cost) / brisk
+            short = np.maximum(rate / _MARGINS[:, None] + 1, 0)
+            rate, scale = 0.1 * short.sum(axis=0), 0.1 / _MARGINS @ (short > 0) / brisk
+            high = free & ((_OUTSIDE - value) * dear < rate)
             parts = [
                 np.where(high, 0, rate),
-                np.where(high, _OUTSIDE - value, 0),
+                np.where(high, (_OUTSIDE - value) * dear, 0),
                 0.02 - value * low,
                 _OUTSIDE - outside @ w,
                 starts @ w - _INSIDE,
@@ -191,9 +210,9 @@ class Fitter:
             parts = [np.maximum(part, 0) for part in parts]
             # A start that is far out is given up, and pulls ever less.
             loss = sum(part @ part for part in parts[:4]) + ridge @ w**2
-            return loss + self.pull * 0.1 * np.log1p(parts[4] ** 2 / 0.1).sum(), parts, pulls
+            return loss + self.pull * 0.1 * np.log1p(parts[4] ** 2 / 0.1).sum(), parts, pulls, scale
 
-        loss, parts, pulls = hinges(w)
+        loss, parts, pulls, scale = hinges(w)
         for _ in range(25):
             a, b, c, d, e = (part > 0 for part in parts)
             slopes = along[0, a] + 2 * np.einsum("kr,krt->rt", pulls[1:, a], along[1:, a])
@@ -201,7 +220,7 @@ class Fitter:
             rows = np.vstack(
                 [
                     slopes * scale[a, None],
-                    -values[b],
+                    -values[b] * dear[b, None],
                     -values[c] * low[c, None],
                     -outside[d],
                     starts[e] * trust[:, None],
@@ -220,7 +239,7 @@ class Fitter:
                     break
             else:
                 break
-            w, gain, (loss, parts, pulls) = w + length * move, 1 - tried[0] / loss, tried
+            w, gain, (loss, parts, pulls, scale) = w + length * move, 1 - tried[0] / loss, tried
             if gain < 1e-3 and length > 0.1:
                 break
         return w

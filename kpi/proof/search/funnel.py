@@ -28,6 +28,7 @@ _SMOOTH = 2e-7  # the weight of each squared second difference, against 1 for al
 _GAP = 3e-3  # to the best share, at which a solve ends
 _HUNTED = 150_000  # the most points tried in a round
 _MARGIN = 0.3  # U is to rise by this much over a path's length or duration
+_RATE = 0.5  # times the duration; where U must grow faster, the slowest starts are given up
 _ORDER = 3
 _ITERATIONS = 40
 _SLACK, _RESTART = 3.0, 3000  # where each solve starts: in units of the margin, and of the gap
@@ -104,7 +105,7 @@ class FunnelFitter:
         self, inner: LevelSet, starts: Array, paths: Array, duration: float, budget: Budget
     ) -> None:
         self.inner, self.system, self.budget = inner, inner.function.system, budget
-        n, self.rng, self.rate = self.system.n, np.random.default_rng(0), 1 / duration
+        n, self.rng, self.rate = self.system.n, np.random.default_rng(0), _RATE / duration
         cells = self.cells = _CELLS[n] if budget.left > AMPLE else _CELLS[n] // 2
         low, high = paths.min(axis=0), paths.max(axis=0)
         self.middle, self.frame = (low + high) / 2, np.diag(_ROOM * (high - low) / 2)

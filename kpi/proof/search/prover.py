@@ -32,7 +32,7 @@ _STARTS = 2000
 _NEARLY = 0.985  # of the starts that settle: tubes are the cheaper way to the rest
 _DEGREES = {1: (2, 4), 2: (2, 4, 6), 3: (2, 4, 6), 4: (2, 4, 6), 5: (2, 4), 6: (2, 4)}  # of W
 _ORDERS = {1: 6, 2: 5, 3: 4, 4: 4, 5: 4, 6: 3}  # of the Taylor models, by the number of states
-_SHARES = 1.0, 0.85, 0.5, 0.2, 0.05  # of the starts that settle, which a fit may aim at
+_SHARES = 1.0, 0.93, 0.6, 0.2, 0.05  # of the starts that settle, which a fit may aim at
 _STORAGES = 2.5, 6.0, 1.4  # the level of the storage function, over the costliest start's value
 _GAMMAS = 1.0, 1.1, 1.5, 3.0  # tried in turn, as multiples of the problem's
 
