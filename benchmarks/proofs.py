@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from scipy.spatial import KDTree
 
 import kpi
 from benchmarks import Row, show, side_by_side
+from benchmarks.hard_plants import SEEDS
 
 PROBLEMS = Path(__file__).parents[1] / "config/problems"
 SHARES = {
@@ -49,12 +51,13 @@ def _timed(solution: kpi.Solution, starts: object = None) -> tuple[kpi.Proof, st
 
 
 def plants(*names: str) -> list[Row]:
-    return side_by_side(_plant, names or [*STARTS, *SHARES, *GAMES])
+    jobs = product(names or [*STARTS, *SHARES, *GAMES], SEEDS)
+    return side_by_side(_plant, *zip(*jobs, strict=True))
 
 
-def _plant(name: str) -> Row:
+def _plant(name: str, seed: int) -> Row:
     problem = kpi.Problem.from_file(PROBLEMS / f"{name}.yaml")
-    proof, times = _timed(kpi.solve(problem), STARTS.get(name))
+    proof, times = _timed(kpi.solve(problem, seed=seed), STARTS.get(name))
     if name in STARTS:
         found, target = f"the start is {'NOT ' * (not proof.covers(STARTS[name]))}proved", "it is"
     elif name in GAMES:
@@ -62,7 +65,7 @@ def _plant(name: str) -> Row:
         target = f"{problem.gamma:g} on {GAMES[name]:.1%}"
     else:
         found, target = f"{proof.share:.2%}", f"{SHARES[name]:.1%}"
-    return name, f"{found} {times}", target
+    return f"{name}, seed {seed}", f"{found} {times}", target
 
 
 def reversed_oscillator() -> list[Row]:
