@@ -28,6 +28,7 @@ from kpi.solvers import progress
 
 _FEW_STATES = 3  # up to which tubes can cover a region
 _WORK = 35.0, 120.0  # seconds, for few states and for more
+_LEAST = 0.5  # seconds for a fit's proof; with fewer, the boxes hardly get beyond the core
 _STARTS = 2000
 _NEARLY = 0.985  # of the starts that settle: tubes are the cheaper way to the rest
 _DEGREES = {1: (2, 4), 2: (2, 4, 6), 3: (2, 4, 6), 4: (2, 4, 6), 5: (2, 4), 6: (2, 4)}  # of W
@@ -202,7 +203,7 @@ def _level_set(
             fits.append(fit)
     found = []
     for fit in sorted(fits, key=merit, reverse=True)[:3]:
-        left = max(began + allowed - budget.spent, allowed / 10)
+        left = max(began + allowed - budget.spent, allowed / 10, _LEAST)
         if proved := bisect(fit.function, fit.level, budget, left):
             found.append((_share(proved, starts), proved))
             if found[-1][0] >= fit.share / 2 or budget.spent > began + allowed:
